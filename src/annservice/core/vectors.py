@@ -1,0 +1,110 @@
+"""Where vectors enter: checked, and turned into the form in which they are stored.
+
+The stored form is a C-ordered matrix: float32 for real metrics, and for `hamming` uint8 with the bits
+packed high bit first and each row padded with zeros to whole 64-bit words.
+"""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from annservice.core.arrays import Array, round_up, row_slices
+from annservice.core.errors import InvalidInput
+from annservice.core.scalars import shown
+
+MAX_MAGNITUDE = 1e15
+
+
+def stored_layout(dim: int, metric: str) -> tuple[int, np.dtype[Any]]:
+    """The columns and the dtype of the stored form."""
+    if metric == "hamming":
+        return round_up(dim, 64) // 8, np.dtype(np.uint8)
+    return dim, np.dtype(np.float32)
+
+
+def as_numbers(values: ArrayLike, name: str, dim: int) -> Array:
+    """Any array-like as a numeric array, with an error that names the row if it is ragged or not numeric."""
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        for row, vector in enumerate(values):  # type: ignore[arg-type]
+            length = len(vector) if hasattr(vector, "__len__") else 1
+            if length != dim:
+                raise _wrong_length(f"{name}[{row}]", length, dim) from None
+        raise InvalidInput(f"{name} is nested unevenly. Pass {dim} plain numbers for each vector.") from None
+    if array.dtype.kind in "buif":
+        return array
+    for value in array.flat:
+        if array.dtype.kind != "O" or not isinstance(value, Real):
+            raise InvalidInput(f"{name} holds {shown(value)}, which is not a real number. Pass numbers only.")
+        if abs(value) > 1e300:  # type: ignore[operator]
+            raise InvalidInput(f"{name} holds {shown(value)}. Pass magnitudes of at most 1e15.")
+    return np.zeros(array.shape) if array.size == 0 else array.astype(np.float64)
+
+
+def check_vectors(values: ArrayLike, dim: int, metric: str, name: str = "vectors") -> Array:
+    """One vector or many, as a matrix in stored form. It may share memory with `values`."""
+    array = as_numbers(values, name, dim)
+    if array.ndim not in (1, 2):
+        raise InvalidInput(f"{name} has shape {array.shape}. Pass {dim} numbers, or rows of {dim} numbers.")
+    single = array.ndim == 1
+    if array.shape[-1] != dim:
+        raise _wrong_length(name if single else f"each row of {name}", array.shape[-1], dim)
+    matrix = array.reshape(1, dim) if single else array
+    columns, dtype = stored_layout(dim, metric)
+    ready = metric != "hamming" and matrix.dtype == dtype and matrix.flags.c_contiguous and matrix.flags.aligned
+    stored = matrix if ready else np.zeros((len(matrix), columns), dtype)
+    for rows in row_slices(len(matrix), dim * 8):
+        block = matrix[rows]
+        if (fault := _first_fault(block, metric)) is not None:
+            row, what = fault
+            raise InvalidInput(f"{name if single else f'{name}[{rows.start + row}]'} {what}")
+        if metric == "hamming":
+            stored[rows, : -(-dim // 8)] = np.packbits(block != 0, axis=1)
+        elif not ready:
+            stored[rows] = block
+    return stored
+
+
+def check_vector(values: ArrayLike, dim: int, metric: str, name: str = "vector") -> Array:
+    """Exactly one vector, as one row in stored form."""
+    array = as_numbers(values, name, dim)
+    if array.ndim != 1:
+        raise InvalidInput(f"{name} has shape {array.shape}. Pass one vector of {dim} numbers.")
+    return check_vectors(array, dim, metric, name)[0]
+
+
+def as_written(stored: Array, dim: int, metric: str) -> Array:
+    """Stored rows as users wrote them: float32, or for `hamming` one 0 or 1 per bit."""
+    return np.unpackbits(stored, axis=-1, count=dim) if metric == "hamming" else stored
+
+
+def _wrong_length(name: str, length: int, dim: int) -> InvalidInput:
+    return InvalidInput(f"{name} has {length} values, but dim is {dim}. Pass {dim} values.")
+
+
+def _first_fault(block: Array, metric: str) -> tuple[int, str] | None:
+    """The first refused row, and what is wrong with it."""
+    if metric == "hamming":
+        if block.dtype.kind == "b":
+            return None
+        allowed, fix = (block == 0) | (block == 1), "The hamming metric takes one 0 or 1 for each bit."
+    else:
+        limit = np.float64(MAX_MAGNITUDE)
+        if -limit <= block.min() and block.max() <= limit:
+            return _first_zero(block) if metric == "cosine" else None
+        allowed, fix = np.abs(block.astype(float)) <= limit, "Pass finite numbers of magnitude at most 1e15."
+    if allowed.all():
+        return None
+    row, column = np.unravel_index(allowed.argmin(), allowed.shape)
+    return int(row), f"has {shown(block[row, column])} at position {column}. {fix}"
+
+
+def _first_zero(block: Array) -> tuple[int, str] | None:
+    has_direction = block.astype(np.float32, copy=False).any(axis=1)
+    if has_direction.all():
+        return None
+    fault = "is the zero vector, which has no cosine distance. Leave it out, or use the l2 metric."
+    return int(has_direction.argmin()), fault

@@ -1,0 +1,1 @@
+"""The vocabulary that embedded and remote collections share."""

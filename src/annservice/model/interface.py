@@ -1,0 +1,167 @@
+"""The one interface of embedded and remote databases."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, Self, TypedDict, Unpack
+
+from annservice.core.results import AuditReport
+from annservice.model.records import Answer, Filter, Id, Info, Job, Page, Payload, Point, Vector, Vectors
+
+
+class PromiseOptions(TypedDict, total=False):
+    """Each defaults to the collection's setting."""
+
+    eps: float | None
+    delta: float | None
+    guarantee: str | None
+    recall: float | None
+
+
+class AuditOptions(PromiseOptions, total=False):
+    method: str
+    filter: Filter | None
+
+
+class NearOptions(AuditOptions, total=False):
+    with_payload: bool
+    with_vector: bool
+    explain: bool
+
+
+class SearchOptions(NearOptions, total=False):
+    radius: float | None
+
+
+class CollectionOptions(PromiseOptions, total=False):
+    graph: bool | None
+    replicas: int | None
+    bits: int | None
+    seed: int | None
+    projection: dict[str, Any] | None
+    audit_share: float | None
+
+
+class Collection(ABC):
+    """Points with ids and payloads. A write is atomic, and visible to the next search."""
+
+    name: str
+
+    @abstractmethod
+    def upsert(
+        self, ids: Sequence[Id] | None, vectors: Vectors, payloads: Sequence[Payload | None] | None = None
+    ) -> list[Id]:
+        """Write whole points and return their ids. With `ids=None` they get UUID strings."""
+
+    @abstractmethod
+    def search(self, vector: Vector, k: int = 10, **options: Unpack[SearchOptions]) -> Answer:
+        """The k nearest matching points."""
+
+    @abstractmethod
+    def search_batch(self, vectors: Vectors, k: int = 10, **options: Unpack[SearchOptions]) -> list[Answer]:
+        """One answer for each vector."""
+
+    @abstractmethod
+    def near(self, vector: Vector, radius: float, **options: Unpack[NearOptions]) -> Answer:
+        """If a point lies within `radius`, one hit within radius + ε|radius|. Otherwise one or none."""
+
+    @abstractmethod
+    def audit(
+        self, queries: Vectors, recalibrate: bool = False, k: int = 10, **options: Unpack[AuditOptions]
+    ) -> AuditReport:
+        """Score the answers to `queries` exactly and, if asked, then calibrate on them."""
+
+    @abstractmethod
+    def get(self, ids: Sequence[Id]) -> list[Point | None]:
+        """The points, with None where one is missing."""
+
+    @abstractmethod
+    def set_payload(self, ids: Sequence[Id], payload: Payload) -> int:
+        """Merge `payload` into each point's at the top level. Returns how many points were found."""
+
+    @abstractmethod
+    def delete_payload(self, ids: Sequence[Id], keys: Sequence[str]) -> int:
+        """Remove top-level keys from each point's payload. Returns how many points were found."""
+
+    @abstractmethod
+    def delete(self, ids: Sequence[Id] | None = None, *, filter: Filter | None = None) -> int:
+        """Delete by ids or by a filter that is not empty. Returns how many points went."""
+
+    @abstractmethod
+    def scroll(
+        self,
+        filter: Filter | None = None,
+        limit: int = 100,
+        cursor: str | None = None,
+        *,
+        with_payload: bool = True,
+        with_vector: bool = True,
+    ) -> Page:
+        """One page of the matching points, in a stable order."""
+
+    @abstractmethod
+    def count(self, filter: Filter | None = None) -> int:
+        """How many points match."""
+
+    @abstractmethod
+    def configure(
+        self, *, graph: bool | None = None, audit_share: float | None = None, **promise: Unpack[PromiseOptions]
+    ) -> Info:
+        """Change settings, and return `info()`."""
+
+    @abstractmethod
+    def info(self) -> Info:
+        """`name`, `settings`, `count`, `generation`, `bytes`, `index` and `audit`, as JSON values."""
+
+    @abstractmethod
+    def optimize(self, wait: bool = True) -> Job:
+        """Build now what would otherwise be built as the collection grows, and purge deleted data."""
+
+
+class Database(ABC):
+    """Named collections. Use it as a context manager, or call `close`."""
+
+    @abstractmethod
+    def create_collection(
+        self,
+        name: str,
+        dim: int,
+        metric: str = "l2",
+        *,
+        exist_ok: bool = False,
+        **settings: Unpack[CollectionOptions],
+    ) -> Collection:
+        """Raises `Conflict` if the name is taken, unless `exist_ok` is set and the settings agree."""
+
+    @abstractmethod
+    def collection(self, name: str) -> Collection:
+        """Raises `NotFound` if there is none."""
+
+    @abstractmethod
+    def collections(self) -> list[str]:
+        """The names, sorted."""
+
+    @abstractmethod
+    def drop_collection(self, name: str) -> None:
+        """Delete a collection and its data."""
+
+    @abstractmethod
+    def job(self, id: str) -> Job:
+        """The present state of a job."""
+
+    @abstractmethod
+    def check(self, repair: bool = False) -> dict[str, Any]:
+        """Verify all stored data: `{"ok", "collections": [{"name", "ok", "problems", "repaired"}]}`."""
+
+    @abstractmethod
+    def backup(self, destination: str) -> None:
+        """Write a consistent copy, which opens as a data folder, to a new or empty local folder."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Finish what was accepted and let go of the folder or the connections."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

@@ -1,0 +1,78 @@
+"""What collections take and return. Fields are named as in the REST answers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from annservice.core.arrays import Array
+from annservice.core.results import Promise
+
+Id = int | str
+Payload = dict[str, Any]
+Filter = dict[str, Any]
+Info = dict[str, Any]
+Vector = Any
+"""Numbers; where the collection has a projection, also `{"indices", "values"}` or a SciPy sparse row."""
+Vectors = Any
+"""A matrix, or a sequence of `Vector`."""
+
+
+@dataclass(slots=True)
+class Hit:
+    """One neighbour. `payload` and `vector` are None unless the search asked for them."""
+
+    id: Id
+    distance: float
+    payload: Payload | None = None
+    vector: list[float] | None = None
+
+
+@dataclass(slots=True)
+class Answer:
+    """The hits of one query, nearest first, and the promise that they keep."""
+
+    hits: list[Hit]
+    promise: Promise
+    explain: dict[str, Any] | None = None
+
+
+@dataclass(slots=True)
+class Point:
+    """A stored point. One written without a payload has an empty one."""
+
+    id: Id
+    vector: list[float] | None
+    payload: Payload | None
+
+
+@dataclass(slots=True)
+class Page:
+    """One page of `scroll`. `cursor` fetches the next, and is None at the end."""
+
+    points: list[Point]
+    cursor: str | None
+
+
+@dataclass(slots=True)
+class Job:
+    """Long work in the background. `state` is `running`, `done` or `failed`; `progress` runs from 0 to 1."""
+
+    id: str
+    state: str
+    progress: float = 0.0
+    error: dict[str, Any] | None = None
+    result: dict[str, Any] | None = None
+
+
+@dataclass(slots=True)
+class Batch:
+    """Consecutive rows of a bulk import or export.
+
+    Without `ids`, rows are numbered on from the collection's highest integer id. `projected` marks vectors
+    that have already been through the collection's projection.
+    """
+
+    vectors: Vectors
+    ids: Sequence[Id] | Array | None = None
+    payloads: Sequence[Payload | None] | None = None
+    projected: bool = False
