@@ -11,7 +11,7 @@ from annservice.core.arrays import Array, row_slices
 from annservice.core.projections.rows import Rows, SparseRows, add_at, any_falls, concatenated_ranges
 
 # BLAS does about this many multiplications in the time that NumPy takes to scatter one.
-_SCATTER_COST = 200
+SCATTER_COST = 200
 # Sparse rows longer than this repay a BLAS call of their own.
 _LONG_ROW = 8
 
@@ -46,15 +46,15 @@ class Scattered:
             and not any_falls(self.sources)
         )
 
-    def suits_blas(self, rows: int, dim_in: int, dim_out: int) -> bool:
+    def suits_blas(self, rows: int, dim_in: int, dim_out: int, scatter_cost: int = SCATTER_COST) -> bool:
         """Whether it is quicker to expand the matrix, a slab at a time, than to scatter for each row."""
-        entries = len(self.weights)
-        return (rows - 1) * entries * _SCATTER_COST > rows * dim_in * dim_out
+        scattering = len(self.weights) * scatter_cost
+        return rows * scattering > len(self.weights) * SCATTER_COST + rows * dim_in * dim_out
 
     def apply(self, rows: Rows, out: Array) -> None:
         if isinstance(rows, SparseRows):
             self._apply_to_sparse(rows, out)
-        elif self.suits_blas(*rows.shape, out.shape[1]):
+        elif self.suits_blas(len(rows), rows.shape[1], out.shape[1]):
             self._apply_in_slabs(rows, out)
         else:
             for part in row_slices(len(self.weights), len(rows) * 8):

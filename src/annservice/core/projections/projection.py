@@ -7,16 +7,16 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import IO, Any, Self
+from typing import IO, Any, ClassVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from annservice.core.arrays import Array, row_slices
+from annservice.core.arrays import Array
 from annservice.core.errors import Corrupt, InvalidInput, NotFound, TooLarge
 from annservice.core.projections.hadamard import hadamard
 from annservice.core.projections.kinds import KINDS, random_signs
-from annservice.core.projections.matrices import Full, Matrix, Scattered
+from annservice.core.projections.matrices import SCATTER_COST, Full, Matrix, Scattered
 from annservice.core.projections.rows import Rows, SparseRows, check_rows, dense, is_sparse, slices_of
 from annservice.core.projections.strata import ALLOCATIONS, draw_stratified
 from annservice.core.scalars import check_choice, check_integer, check_number, shown
@@ -41,6 +41,7 @@ class Projection:
     dim_out: int
     _matrix: Matrix = field(repr=False)
     _signs: Array | None = field(repr=False)
+    _scatter_cost: ClassVar[int] = SCATTER_COST
 
     def transform(self, rows: Any, dtype: DTypeLike = np.float32) -> Array:
         """Project dense or sparse rows, in blocks. One vector gives one vector.
@@ -73,9 +74,9 @@ class Projection:
         else:
             np.savez(path, **arrays)
 
-    @classmethod
-    def _like(cls, other: "Projection") -> Self:
-        return cls(other.kind, other.dim_in, other.dim_out, other._matrix, other._signs)
+    @property
+    def _sources(self) -> int:
+        return KINDS[self.kind].sources(self.dim_in)
 
     def _parities(self, rows: Rows) -> Array:
         bits = np.empty((len(rows), self.dim_out), np.uint8)
@@ -91,16 +92,26 @@ class Projection:
 
     def _project(self, rows: Rows, out: Array) -> None:
         for part in self._blocks(rows):
-            block = rows[part]
-            if self._signs is not None:
-                block = _spread(dense(block, out.dtype), self._signs, KINDS[self.kind].sources(self.dim_in))
-            self._matrix.apply(block, out[part])
+            self._project_block(rows[part], out[part])
+
+    def _project_block(self, block: Rows, out: Array) -> None:
+        if self._signs is not None:
+            block = self._spread(dense(block, out.dtype), self._signs)
+        self._multiply(block, out)
+
+    def _spread(self, block: Array, signs: Array) -> Array:
+        """H·D·x for each row x, padded with zeros."""
+        padded = np.zeros((len(block), self._sources), block.dtype)
+        np.multiply(block, signs, out=padded[:, : self.dim_in])
+        return hadamard(padded)
+
+    def _multiply(self, block: Rows, out: Array) -> None:
+        self._matrix.apply(block, out)
 
     def _blocks(self, rows: Rows) -> Iterator[slice]:
+        width = self._sources
         if isinstance(rows, SparseRows) and self._signs is None:
             width = len(rows.values) // max(1, len(rows))
-        else:
-            width = KINDS[self.kind].sources(self.dim_in)
         values = _BLAS_BLOCK_VALUES if self._uses_blas(rows) else _BLOCK_VALUES
         return slices_of(len(rows), max(1, values // max(width, self.dim_out)))
 
@@ -108,17 +119,8 @@ class Projection:
         if isinstance(rows, SparseRows) and self._signs is None:
             return False
         if isinstance(self._matrix, Scattered):
-            return self._matrix.suits_blas(len(rows), KINDS[self.kind].sources(self.dim_in), self.dim_out)
+            return self._matrix.suits_blas(len(rows), self._sources, self.dim_out, self._scatter_cost)
         return isinstance(self._matrix, Full)
-
-
-def _spread(rows: Array, signs: Array, width: int) -> Array:
-    """H·D·x for each row x, padded with zeros to `width`."""
-    spread = np.zeros((len(rows), width), rows.dtype)
-    for part in row_slices(len(rows), width * rows.itemsize):
-        np.multiply(rows[part], signs, out=spread[part, : len(signs)])
-        spread[part] = hadamard(spread[part])
-    return spread
 
 
 def make_projection(

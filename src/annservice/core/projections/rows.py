@@ -87,6 +87,19 @@ def check_rows(values: Any, name: str, dim: int | None = None) -> Rows:
     return rows
 
 
+def check_matrix(matrix: Any) -> Rows:
+    rows = check_rows(matrix, "matrix")
+    if len(rows) == 0:
+        raise InvalidInput("matrix has no rows. Pass at least one.")
+    return rows
+
+
+def precision(rows: Rows) -> np.dtype[Any]:
+    """float32 for float32 rows, and float64 for all others."""
+    values = rows.values if isinstance(rows, SparseRows) else rows
+    return np.dtype(np.float32 if values.dtype == np.float32 else np.float64)
+
+
 def is_sparse(values: object) -> bool:
     return isinstance(values, SparseRows) or hasattr(values, "tocsr")
 
@@ -156,15 +169,13 @@ def _as_sparse(values: Any, name: str) -> SparseRows:
     indptr = indptr.astype(np.int64, copy=False)
     if indptr.ndim != 1 or indptr[:1].tolist() != [0] or indptr[-1] != len(indices) or any_falls(indptr):
         raise InvalidInput(f"{name} has a broken indptr. Pass one that rises from 0 to {len(indices)}.")
-    return SparseRows(indptr, indices if indices.dtype == np.int32 else _signed(indices), numbers, values.dim)
+    if indices.dtype != np.int32:
+        indices = indices.astype(np.int64, copy=False)
+    return SparseRows(indptr, indices, numbers, values.dim)
 
 
 def any_falls(values: Array) -> bool:
     return bool((values[1:] < values[:-1]).any())
-
-
-def _signed(indices: Array) -> Array:
-    return indices.astype(np.int64, copy=False)
 
 
 def _check_entries(rows: SparseRows, name: str) -> None:
