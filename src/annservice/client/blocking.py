@@ -1,0 +1,90 @@
+"""The blocking client: the coroutines of the other, on a channel that never suspends them."""
+
+from collections.abc import Callable, Coroutine
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar, Unpack
+
+from annservice.client.channels import BlockingChannel
+from annservice.client.collection import AsyncCollection
+from annservice.client.database import AsyncDatabase
+from annservice.model.interface import Collection, CollectionOptions, Database
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _finish(coroutine: Coroutine[Any, Any, T]) -> T:
+    try:
+        coroutine.send(None)
+    except StopIteration as end:
+        return end.value
+    raise AssertionError("A coroutine of the blocking client suspended.")
+
+
+def _blocking(
+    method: Callable[Concatenate[Any, P], Coroutine[Any, Any, T]],
+) -> Callable[Concatenate[Any, P], T]:
+    @wraps(method)
+    def run(self: Any, /, *arguments: P.args, **options: P.kwargs) -> T:
+        return _finish(method(self._inner, *arguments, **options))
+
+    return run
+
+
+class RemoteCollection(Collection):
+    """A collection on a server. Threads may share it."""
+
+    def __init__(self, inner: AsyncCollection) -> None:
+        self.name = inner.name
+        self._inner = inner
+
+    upsert = _blocking(AsyncCollection.upsert)
+    search = _blocking(AsyncCollection.search)
+    search_batch = _blocking(AsyncCollection.search_batch)
+    near = _blocking(AsyncCollection.near)
+    audit = _blocking(AsyncCollection.audit)
+    get = _blocking(AsyncCollection.get)
+    set_payload = _blocking(AsyncCollection.set_payload)
+    delete_payload = _blocking(AsyncCollection.delete_payload)
+    delete = _blocking(AsyncCollection.delete)
+    scroll = _blocking(AsyncCollection.scroll)
+    count = _blocking(AsyncCollection.count)
+    configure = _blocking(AsyncCollection.configure)
+    info = _blocking(AsyncCollection.info)
+    optimize = _blocking(AsyncCollection.optimize)
+    upload = _blocking(AsyncCollection.upload)
+
+
+class _NeverSuspending(AsyncDatabase):
+    _open_channel = BlockingChannel
+
+
+class RemoteDatabase(Database):
+    """A server's database. The options are those of `AsyncDatabase`."""
+
+    def __init__(self, url: str, api_key: str | None = None, **options: Any) -> None:
+        self._inner = _NeverSuspending(url, api_key, **options)
+        self.url = self._inner.url
+
+    def create_collection(
+        self,
+        name: str,
+        dim: int,
+        metric: str = "l2",
+        *,
+        exist_ok: bool = False,
+        **settings: Unpack[CollectionOptions],
+    ) -> RemoteCollection:
+        return RemoteCollection(
+            _finish(self._inner.create_collection(name, dim, metric, exist_ok=exist_ok, **settings))
+        )
+
+    def collection(self, name: str) -> RemoteCollection:
+        return RemoteCollection(_finish(self._inner.collection(name)))
+
+    collections = _blocking(AsyncDatabase.collections)
+    drop_collection = _blocking(AsyncDatabase.drop_collection)
+    job = _blocking(AsyncDatabase.job)
+    check = _blocking(AsyncDatabase.check)
+    backup = _blocking(AsyncDatabase.backup)
+    close = _blocking(AsyncDatabase.close)

@@ -1,0 +1,161 @@
+"""A collection on a server, for `await`. `annservice.Collection` describes each method."""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import repeat
+from typing import IO, Any, Unpack
+
+import orjson
+
+from annservice.client.channels import Chunks
+from annservice.client.encoding import VectorEncoder, body, json_list, split_lists
+from annservice.client.session import Session
+from annservice.core.results import AuditReport
+from annservice.model.ids import check_ids, new_ids
+from annservice.model.interface import AuditOptions, NearOptions, PromiseOptions, SearchOptions
+from annservice.model.lists import check_one_each
+from annservice.model.payloads import EMPTY, check_keys, encode_payload, encode_payloads
+from annservice.model.records import Answer, Filter, Id, Info, Job, Page, Payload, Point, Vector, Vectors
+from annservice.model.wire import answer_from_json, record_from_json
+
+_UPLOAD_CHUNK_BYTES = 1 << 20
+
+
+class AsyncCollection:
+    def __init__(self, session: Session, info: Info) -> None:
+        self.name: str = info["name"]
+        self._session = session
+        self._path = f"/v1/collections/{self.name}"
+        self._vectors = VectorEncoder.of(info)
+
+    async def upsert(
+        self, ids: Sequence[Id] | None, vectors: Vectors, payloads: Sequence[Payload | None] | None = None
+    ) -> list[Id]:
+        """Write whole points and return their ids. With `ids=None` they get UUID strings.
+
+        A batch of more than 16 MiB as JSON is split. All of it is checked before any is sent, but only each
+        request is atomic: if one fails, the earlier ones stay written. Repeating the call with the same ids
+        is safe.
+        """
+        count, encoded = self._vectors.many(vectors)
+        checked = new_ids(count) if ids is None else check_ids(ids)
+        check_one_each(checked, "ids", count)
+        rows = zip(
+            map(orjson.dumps, checked),
+            encoded,
+            encode_payloads(payloads, count) or repeat(EMPTY),
+            strict=False,
+        )
+        for points in split_lists(b'{"id":%b,"vector":%b,"payload":%b}' % row for row in rows):
+            await self._post("/points", body({}, points=points))
+        return checked
+
+    async def search(self, vector: Vector, k: int = 10, **options: Unpack[SearchOptions]) -> Answer:
+        """The k nearest matching points."""
+        request = body({"k": k, **options}, vector=self._vectors.one(vector))
+        return answer_from_json(await self._post("/search", request))
+
+    async def search_batch(
+        self, vectors: Vectors, k: int = 10, **options: Unpack[SearchOptions]
+    ) -> list[Answer]:
+        """One answer for each vector. A large batch is split into several requests."""
+        answers: list[Answer] = []
+        for part in split_lists(self._vectors.many(vectors)[1]):
+            found = await self._post("/search/batch", body({"k": k, **options}, vectors=part))
+            answers += map(answer_from_json, found["results"])
+        return answers
+
+    async def near(self, vector: Vector, radius: float, **options: Unpack[NearOptions]) -> Answer:
+        """If a point lies within `radius`, one hit within radius + ε|radius|. Otherwise one or none."""
+        request = body({"radius": radius, **options}, vector=self._vectors.one(vector))
+        return answer_from_json(await self._post("/near", request))
+
+    async def audit(
+        self, queries: Vectors, recalibrate: bool = False, k: int = 10, **options: Unpack[AuditOptions]
+    ) -> AuditReport:
+        """Score the answers to `queries` exactly and, if asked, then calibrate on them."""
+        vectors = json_list(self._vectors.many(queries, "queries")[1])
+        request = body({"recalibrate": recalibrate, "k": k, **options}, vectors=vectors)
+        report = await self._post("/audit", request, repeatable=recalibrate is False, long=True)
+        return record_from_json(AuditReport, report)
+
+    async def get(self, ids: Sequence[Id]) -> list[Point | None]:
+        """The points, with None where one is missing."""
+        found = await self._post("/points/get", body({"ids": check_ids(ids)}))
+        return [point and record_from_json(Point, point) for point in found["points"]]
+
+    async def set_payload(self, ids: Sequence[Id], payload: Payload) -> int:
+        """Merge `payload` into each point's at the top level. Returns how many points were found."""
+        request = body(
+            {"ids": check_ids(ids)}, payload=b"null" if payload is None else encode_payload(payload)
+        )
+        return (await self._post("/points/payload", request))["updated"]
+
+    async def delete_payload(self, ids: Sequence[Id], keys: Sequence[str]) -> int:
+        """Remove top-level keys from each point's payload. Returns how many points were found."""
+        request = body({"ids": check_ids(ids), "keys": check_keys(keys)})
+        return (await self._post("/points/payload/delete", request))["updated"]
+
+    async def delete(self, ids: Sequence[Id] | None = None, *, filter: Filter | None = None) -> int:
+        """Delete by ids or by a filter that is not empty. Returns how many points went."""
+        request = body({"ids": None if ids is None else check_ids(ids), "filter": filter})
+        # A repeat would miscount, and could take points that were written in between.
+        return (await self._post("/points/delete", request, repeatable=False))["deleted"]
+
+    async def scroll(
+        self,
+        filter: Filter | None = None,
+        limit: int = 100,
+        cursor: str | None = None,
+        *,
+        with_payload: bool = True,
+        with_vector: bool = True,
+    ) -> Page:
+        """One page of the matching points, in a stable order."""
+        shape = {"with_payload": with_payload, "with_vector": with_vector}
+        page = await self._post(
+            "/points/scroll", body({"filter": filter, "limit": limit, "cursor": cursor, **shape})
+        )
+        return Page([record_from_json(Point, point) for point in page["points"]], page["cursor"])
+
+    async def count(self, filter: Filter | None = None) -> int:
+        """How many points match."""
+        return (await self._post("/points/count", body({"filter": filter})))["count"]
+
+    async def configure(
+        self,
+        *,
+        graph: bool | None = None,
+        audit_share: float | None = None,
+        **promise: Unpack[PromiseOptions],
+    ) -> Info:
+        """Change settings, and return `info()`."""
+        request = body({"graph": graph, "audit_share": audit_share, **promise})
+        return await self._session.call("PATCH", self._path, request, repeatable=True)
+
+    async def info(self) -> Info:
+        """Settings, size, the state of the index, and the audit of the promise."""
+        return await self._session.call("GET", self._path, repeatable=True)
+
+    async def optimize(self, wait: bool = True) -> Job:
+        """Build now what would otherwise be built as the collection grows, and purge deleted data."""
+        job = record_from_json(Job, await self._post("/optimize", None))
+        return await self._session.finished(job) if wait else job
+
+    async def upload(self, file: IO[bytes] | Chunks, format: str, **options: Any) -> Job:
+        """Stream a binary file, or chunks of bytes, and start the job that imports it. It is never retried."""
+        chunks = iter(partial(file.read, _UPLOAD_CHUNK_BYTES), b"") if hasattr(file, "read") else file
+        given = {name: _as_text(value) for name, value in options.items() if value is not None}
+        job = await self._post("/imports", chunks, repeatable=False, query={"format": format, **given})
+        return record_from_json(Job, job)
+
+    async def _post(
+        self, action: str, request: bytes | Chunks | None, repeatable: bool = True, **how: Any
+    ) -> Any:
+        return await self._session.call("POST", self._path + action, request, repeatable=repeatable, **how)
+
+
+def _as_text(value: object) -> str:
+    if isinstance(value, list | tuple):
+        return ",".join(map(str, value))
+    return str(value).lower() if isinstance(value, bool) else str(value)

@@ -1,0 +1,108 @@
+"""A server's database, for `await`. `annservice.Database` describes each method."""
+
+import os
+import ssl
+import tarfile
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ClassVar, Self, Unpack
+
+from annservice.client.channels import AsyncChannel, Channel
+from annservice.client.collection import AsyncCollection
+from annservice.client.encoding import body
+from annservice.client.session import Session
+from annservice.core.errors import Conflict
+from annservice.core.scalars import check_flag
+from annservice.model.interface import CollectionOptions
+from annservice.model.names import check_name
+from annservice.model.records import Job
+
+
+class AsyncDatabase:
+    """Use it with `async with`, or await `close`.
+
+    `timeout` is how many seconds the server may stay silent, or None. `retries` is how often a request that
+    is safe to repeat is tried again. `verify` takes an `ssl.SSLContext` that trusts a private authority.
+    """
+
+    _open_channel: ClassVar[Callable[..., Channel]] = AsyncChannel
+
+    def __init__(
+        self,
+        url: str,
+        api_key: str | None = None,
+        *,
+        timeout: float | None = 60.0,
+        retries: int = 4,
+        verify: ssl.SSLContext | bool = True,
+    ) -> None:
+        self._session = Session(type(self)._open_channel, url, api_key, timeout, retries, verify)
+        self.url = self._session.url
+
+    async def create_collection(
+        self,
+        name: str,
+        dim: int,
+        metric: str = "l2",
+        *,
+        exist_ok: bool = False,
+        **settings: Unpack[CollectionOptions],
+    ) -> AsyncCollection:
+        """Raises `Conflict` if the name is taken, unless `exist_ok` is set and the settings agree."""
+        path, request = _path_of(name), body({"dim": dim, "metric": metric, **settings})
+        query = None if check_flag("exist_ok", exist_ok) else {"exist_ok": "false"}
+        info = await self._session.call("PUT", path, request, repeatable=exist_ok, query=query)
+        return AsyncCollection(self._session, info)
+
+    async def collection(self, name: str) -> AsyncCollection:
+        """Raises `NotFound` if there is none."""
+        return AsyncCollection(
+            self._session, await self._session.call("GET", _path_of(name), repeatable=True)
+        )
+
+    async def collections(self) -> list[str]:
+        """The names, sorted."""
+        listed = await self._session.call("GET", "/v1/collections", repeatable=True)
+        return [info["name"] for info in listed["collections"]]
+
+    async def drop_collection(self, name: str) -> None:
+        """Delete a collection and its data."""
+        await self._session.call("DELETE", _path_of(name), repeatable=False)
+
+    async def job(self, id: str) -> Job:
+        """The present state of a job."""
+        return await self._session.job(id)
+
+    async def check(self, repair: bool = False) -> dict[str, Any]:
+        """Verify all stored data, and if asked rebuild damaged derived structures."""
+        return await self._session.call(
+            "POST", "/v1/check", body({"repair": repair}), repeatable=False, long=True
+        )
+
+    async def backup(self, destination: str | os.PathLike[str]) -> None:
+        """Download a consistent copy, which opens as a data folder, to a new or empty local folder."""
+        folder = Path(destination)
+        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+            raise Conflict(f"{str(folder)!r} is not an empty folder. Back up to a new or empty one.")
+        folder.mkdir(parents=True, exist_ok=True)
+        # Downloaded whole before any of it is unpacked, so that a lost connection leaves no half copy.
+        with tempfile.TemporaryFile(dir=folder) as download:
+            await self._session.call("GET", "/v1/backup", repeatable=False, long=True, sink=download)
+            download.seek(0)
+            with tarfile.open(fileobj=download, mode="r:") as archive:
+                archive.extractall(folder, filter="data")
+
+    async def close(self) -> None:
+        """Let go of the connections."""
+        await self._session.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.close()
+
+
+def _path_of(name: str) -> str:
+    return f"/v1/collections/{check_name(name)}"

@@ -1,0 +1,101 @@
+"""Arguments as request bodies. They pass the embedded checks first, so a split batch is refused as a whole."""
+
+import json
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import orjson
+
+from annservice.core.errors import InvalidInput
+from annservice.core.projections import SparseRows
+from annservice.core.scalars import shown
+from annservice.core.vectors import check_vector, check_vectors
+from annservice.model.filters import parse_filter
+from annservice.model.records import Info, Vector, Vectors
+from annservice.model.sparse import holds_sparse, sparse_rows
+from annservice.model.wire import to_base64
+
+REQUEST_BYTES = 16 << 20
+
+
+@dataclass(frozen=True)
+class VectorEncoder:
+    """Vectors as JSON: base64 for dense ones, `indices` and `values` for sparse ones."""
+
+    dim: int
+    metric: str
+
+    @classmethod
+    def of(cls, info: Info) -> "VectorEncoder":
+        settings = info["settings"]
+        # The metric of a collection with a projection concerns the projected vectors only.
+        return cls(settings["dim"], "l2" if settings["projection"] else settings["metric"])
+
+    def one(self, vector: Vector) -> bytes:
+        if not holds_sparse(vector):
+            return self._dense(check_vector(vector, self.dim, self.metric))
+        rows = sparse_rows(vector, self.dim, "vector")
+        if len(rows) != 1:
+            raise InvalidInput(f"vector has {len(rows):,} rows. Pass one vector.")
+        return _sparse(rows)
+
+    def many(self, vectors: Vectors, name: str = "vectors") -> tuple[int, Iterator[bytes]]:
+        """How many there are, and each one's JSON. All are checked now, and encoded on demand."""
+        if holds_sparse(vectors):
+            rows = sparse_rows(vectors, self.dim, name)
+            return len(rows), (_sparse(rows[row : row + 1]) for row in range(len(rows)))
+        if isinstance(vectors, list | tuple) and not vectors:
+            return 0, iter(())
+        matrix = check_vectors(vectors, self.dim, self.metric, name)
+        return len(matrix), map(self._dense, matrix)
+
+    def _dense(self, stored: np.ndarray[Any, Any]) -> bytes:
+        return b'"%b"' % to_base64(stored, self.dim, self.metric)
+
+
+def _sparse(row: SparseRows) -> bytes:
+    # SciPy lets an index repeat and means the sum. REST does not.
+    indices, places = np.unique(row.indices, return_inverse=True)
+    values = np.bincount(places, row.values.astype(np.float64), len(indices))
+    return orjson.dumps({"indices": indices, "values": values}, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+def body(fields: dict[str, Any], **encoded: bytes) -> bytes:
+    """A JSON object of `fields`, and of values that are `encoded` already."""
+    parse_filter(fields.get("filter"))
+    members = [b'"%b":%b' % (name.encode(), value) for name, value in encoded.items()]
+    members += [b"%b:%b" % (orjson.dumps(name), _field(name, value)) for name, value in fields.items()]
+    return b"{%b}" % b",".join(members)
+
+
+def _field(name: str, value: Any) -> bytes:
+    # orjson would turn NaN into null, which means "the default". This sends it on, to be refused by name.
+    try:
+        return json.dumps(value, default=_from_numpy).encode()
+    except (TypeError, ValueError, RecursionError):
+        raise InvalidInput(f"{name} is {shown(value)}. Pass a JSON value.") from None
+
+
+def _from_numpy(value: object) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    raise TypeError
+
+
+def json_list(items: Iterable[bytes]) -> bytes:
+    return b"[%b]" % b",".join(items)
+
+
+def split_lists(items: Iterable[bytes]) -> Iterator[bytes]:
+    """The items as one or more JSON lists, each small enough for a request."""
+    held: list[bytes] = []
+    size = 0
+    for item in items:
+        if held and size + len(item) > REQUEST_BYTES:
+            yield json_list(held)
+            held, size = [], 0
+        held.append(item)
+        size += len(item) + 1
+    yield json_list(held)

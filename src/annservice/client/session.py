@@ -1,0 +1,163 @@
+"""Requests to one server: its key, time-outs, retries, and its errors as exceptions."""
+
+import random
+import re
+import ssl
+from collections.abc import Callable, Mapping
+from itertools import count
+from typing import IO, Any
+
+import httpx
+import orjson
+
+from annservice import __version__
+from annservice.client.channels import Channel, Chunks
+from annservice.core.errors import Busy, Error, Forbidden, InvalidInput, TooLarge, Unauthorized, Unavailable
+from annservice.core.scalars import check_integer, check_number, shown
+from annservice.model.records import Job
+from annservice.model.wire import error_from_json, record_from_json
+
+_CONNECT_SECONDS = 5.0
+_FIRST_PAUSE = 0.1
+_LONGEST_PAUSE = 60.0
+_LONGEST_POLL = 0.5
+_NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
+# What a proxy in between may answer, with no problem document.
+_PROXY_ERRORS = {401: Unauthorized, 403: Forbidden, 413: TooLarge, 429: Busy} | dict.fromkeys(
+    (502, 503, 504), Unavailable
+)
+
+
+class Session:
+    def __init__(
+        self,
+        open_channel: Callable[..., Channel],
+        url: str,
+        api_key: str | None,
+        timeout: float | None,
+        retries: int,
+        verify: ssl.SSLContext | bool,
+    ) -> None:
+        headers = {"User-Agent": f"annservice/{__version__}"}
+        if api_key:
+            if not isinstance(api_key, str) or not re.fullmatch(r"[!-~]+", api_key):
+                raise InvalidInput(
+                    "api_key is not printable ASCII without spaces. Look for a stray line break."
+                )
+            headers["Authorization"] = f"Bearer {api_key}"
+        if timeout is not None:
+            timeout = check_number("timeout", timeout, 0.001)
+        self._retries = check_integer("retries", retries, 0, 1000)
+        connect = min(timeout or _CONNECT_SECONDS, _CONNECT_SECONDS)
+        self._timeout = httpx.Timeout(timeout, connect=connect)
+        self._endless = httpx.Timeout(timeout, connect=connect, read=None)
+        base = _check_url(url)
+        self.url = str(base.copy_with(userinfo=b"")).rstrip("/")
+        self._channel = open_channel(base_url=base, headers=headers, verify=verify)
+
+    async def call(
+        self,
+        method: str,
+        path: str,
+        body: bytes | Chunks | None = None,
+        *,
+        repeatable: bool,
+        long: bool = False,
+        query: Mapping[str, str] | None = None,
+        sink: IO[bytes] | None = None,
+    ) -> Any:
+        """The answer's JSON, if it has any.
+
+        A request that the server never took on is tried again. One that it may have carried out is tried
+        again only if it is `repeatable`. `long` work, which grows with the data, has no time-out.
+        """
+        if self._channel.http.is_closed:
+            raise Error("This connection is closed. Call connect again.")
+        streamed = not isinstance(body, bytes | None)
+        request = self._channel.http.build_request(
+            method,
+            path,
+            content=body if isinstance(body, bytes | None) else self._channel.stream_of(body),
+            params=query,
+            headers={"Content-Type": "application/octet-stream" if streamed else "application/json"},
+            timeout=self._endless if long else self._timeout,
+        )
+        for attempt in count():
+            pause = _FIRST_PAUSE * 2 ** min(attempt, 6)
+            try:
+                response = await self._channel.send(request, sink)
+            except httpx.RequestError as failure:
+                error = self._lost(failure, repeatable)
+                # Repeating a request that timed out would add to the load that made it slow.
+                again = isinstance(failure, _NEVER_SENT) or (
+                    repeatable and not isinstance(failure, httpx.TimeoutException)
+                )
+            else:
+                if response.is_success:
+                    return None if sink or response.status_code == 204 else self._json_of(response)
+                error, from_server = self._refusal(response)
+                again = isinstance(error, Busy | Unavailable) and (from_server or repeatable)
+                pause = max(pause, _retry_after(response))
+            if not again or streamed or attempt == self._retries or pause > _LONGEST_PAUSE:
+                raise error
+            # The spread keeps clients that were refused together from coming back together.
+            await self._channel.sleep(pause * random.uniform(1, 1.5))
+
+    async def job(self, id: str) -> Job:
+        if not isinstance(id, str) or not id:
+            raise InvalidInput(f"id is {shown(id)}. Pass the id of a job.")
+        escaped = "".join(f"%{byte:02X}" for byte in id.encode(errors="replace"))
+        return record_from_json(Job, await self.call("GET", f"/v1/jobs/{escaped}", repeatable=True))
+
+    async def finished(self, job: Job) -> Job:
+        """Wait for the job, and raise its error if it fails."""
+        pause = 0.005
+        while job.state == "running":
+            await self._channel.sleep(pause)
+            job, pause = await self.job(job.id), min(2 * pause, _LONGEST_POLL)
+        if job.error is not None:
+            raise error_from_json(job.error)
+        return job
+
+    async def close(self) -> None:
+        await self._channel.close()
+
+    def _json_of(self, response: httpx.Response) -> Any:
+        try:
+            return orjson.loads(response.content)
+        except ValueError:
+            raise self._refusal(response)[0] from None
+
+    def _refusal(self, response: httpx.Response) -> tuple[Error, bool]:
+        """The error, and whether annservice itself sent it."""
+        try:
+            return error_from_json(orjson.loads(response.content)), True
+        except (ValueError, KeyError, TypeError):
+            kind = _PROXY_ERRORS.get(response.status_code, Error)
+            answer = f"{response.status_code} {shown(response.text)}"
+            return kind(
+                f"{self.url} answered {answer}, as annservice does not. Check the URL and any proxy."
+            ), False
+
+    def _lost(self, failure: httpx.RequestError, repeatable: bool) -> Error:
+        cause = str(failure).rstrip(".") or type(failure).__name__
+        if isinstance(failure, _NEVER_SENT):
+            return Unavailable(f"Cannot reach {self.url}: {cause}. Check the URL, and that the server runs.")
+        fix = "Pass a larger timeout." if isinstance(failure, httpx.TimeoutException) else "Try again."
+        doubt = "" if repeatable else " It may or may not have been carried out."
+        return Unavailable(f"The request to {self.url} got no whole answer: {cause}.{doubt} {fix}")
+
+
+def _check_url(url: str) -> httpx.URL:
+    try:
+        parsed = httpx.URL(url)
+        if parsed.scheme in ("http", "https") and parsed.host and (parsed.port or 0) < 1 << 16:
+            return parsed
+    except httpx.InvalidURL:
+        pass
+    raise InvalidInput(f"url is {shown(url)}. Pass one like http://127.0.0.1:8000.")
+
+
+def _retry_after(response: httpx.Response) -> float:
+    seconds = response.headers.get("Retry-After", "")
+    return float(seconds) if seconds.isdecimal() else 0.0

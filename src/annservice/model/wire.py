@@ -1,0 +1,133 @@
+"""Vectors, answers and errors as REST carries them, in both directions."""
+
+import binascii
+from array import array
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any, TypeVar
+
+import numpy as np
+
+from annservice.core.arrays import Array
+from annservice.core.errors import Error, InvalidInput
+from annservice.core.results import Promise
+from annservice.core.scalars import shown
+from annservice.model.records import Answer, Hit, Vector, Vectors
+
+MAX_BODY_BYTES = 64 << 20
+
+Record = TypeVar("Record")
+
+_FLOAT32 = np.dtype("<f4")
+_ERRORS = {kind.code: kind for kind in Error.__subclasses__()}
+
+
+def to_base64(stored: Array, dim: int, metric: str) -> bytes:
+    """One row in stored form."""
+    row = stored[: -(-dim // 8)] if metric == "hamming" else stored.astype(_FLOAT32, copy=False)
+    return binascii.b2a_base64(row.data, newline=False)
+
+
+def vector_from_json(value: Any, dim: int, metric: str, name: str = "vector") -> Vector:
+    """Decode one vector. Its values are left for the collection to check.
+
+    >>> vector_from_json("AACAPwAAAEA=", 2, "l2"), vector_from_json("oA==", 3, "hamming")
+    (array([1., 2.], dtype=float32), array([1, 0, 1], dtype=uint8))
+    """
+    if isinstance(value, list):
+        return _from_numbers(value, name)
+    if isinstance(value, str):
+        return _from_base64(value, dim, metric, name)
+    if isinstance(value, dict):
+        return {
+            key: _only_numbers(part, f"{name}.{key}") if key in ("indices", "values") else part
+            for key, part in value.items()
+        }
+    raise InvalidInput(f"{name} is {shown(value)}. Pass a list of {dim} numbers, or their base64.")
+
+
+def vectors_from_json(values: Any, dim: int, metric: str) -> Vectors:
+    if not isinstance(values, list):
+        raise InvalidInput(f"vectors is {shown(values)}. Pass a list of vectors.")
+    vectors = []
+    for row, value in enumerate(values):
+        vector = vector_from_json(value, dim, metric, f"vectors[{row}]")
+        if isinstance(vector, np.ndarray) and len(vector) != dim:
+            raise InvalidInput(
+                f"vectors[{row}] has {len(vector)} values, but dim is {dim}. Pass {dim} values."
+            )
+        vectors.append(vector)
+    return vectors or np.empty((0, dim), np.float32)
+
+
+def _from_numbers(values: list[Any], name: str) -> Array:
+    # Unlike `np.asarray`, this gives up at the first string, instead of widening every value to its length.
+    try:
+        return np.frombuffer(array("d", values))
+    except (TypeError, OverflowError):
+        _only_numbers(values, name)
+        raise InvalidInput(
+            f"{name} holds {shown(max(values, key=abs))}. Pass magnitudes of at most 1e15."
+        ) from None
+
+
+def _only_numbers(values: Any, name: str) -> Any:
+    for value in values if isinstance(values, list) else ():
+        if not isinstance(value, int | float):
+            raise InvalidInput(f"{name} holds {shown(value)}, which is not a real number. Pass numbers only.")
+    return values
+
+
+def _from_base64(text: str, dim: int, metric: str, name: str) -> Array:
+    form = "bits packed high bit first" if metric == "hamming" else "little-endian float32 values"
+    try:
+        raw = binascii.a2b_base64(text, strict_mode=True)
+    except ValueError:
+        raise InvalidInput(
+            f"{name} is {shown(text)}, which is not base64. Pass a list of numbers, or base64 of {dim} {form}."
+        ) from None
+    size = -(-dim // 8) if metric == "hamming" else dim * _FLOAT32.itemsize
+    if len(raw) != size:
+        raise InvalidInput(
+            f"{name} decodes to {len(raw)} bytes, but dim is {dim}. Pass {size} bytes of {form}."
+        )
+    if metric != "hamming":
+        return np.frombuffer(bytearray(raw), _FLOAT32)
+    bits = np.unpackbits(np.frombuffer(raw, np.uint8))
+    if bits[dim:].any():
+        raise InvalidInput(f"{name} has bits set beyond dim, which is {dim}. Pass {form}, padded with zeros.")
+    return bits[:dim]
+
+
+def answer_to_json(answer: Answer) -> dict[str, Any]:
+    """`vector` and `explain` appear only where they were asked for."""
+    hits = [{"id": hit.id, "distance": hit.distance, "payload": hit.payload} for hit in answer.hits]
+    if hits and answer.hits[0].vector is not None:
+        for shaped, hit in zip(hits, answer.hits, strict=True):
+            shaped["vector"] = hit.vector
+    promise = answer.promise
+    kept = {
+        "eps": promise.eps,
+        "delta": promise.delta,
+        "guarantee": promise.guarantee,
+        "space": promise.space,
+    }
+    document = {"hits": hits, "promise": kept}
+    return document if answer.explain is None else {**document, "explain": answer.explain}
+
+
+def answer_from_json(document: Mapping[str, Any]) -> Answer:
+    hits = [
+        Hit(hit["id"], hit["distance"], hit.get("payload"), hit.get("vector")) for hit in document["hits"]
+    ]
+    return Answer(hits, record_from_json(Promise, document["promise"]), document.get("explain"))
+
+
+def record_from_json(kind: type[Record], document: Mapping[str, Any]) -> Record:
+    """A dataclass from its fields. Those that a newer server may have added are ignored."""
+    return kind(**{field.name: document[field.name] for field in fields(kind) if field.name in document})  # type: ignore[arg-type]
+
+
+def error_from_json(document: Mapping[str, Any]) -> Error:
+    """The exception that a problem document, or a failed job's `error`, stands for."""
+    return _ERRORS.get(document["code"], Error)(document["detail"])

@@ -1,0 +1,54 @@
+"""What the routes share: the database, once it is ready, and the lanes that work on it."""
+
+from annservice.core.errors import Corrupt, Unavailable
+from annservice.kernels import warm_up
+from annservice.server.lanes import Lane
+from annservice.server.logs import log
+from annservice.server.settings import IN_MEMORY, ServerSettings
+from annservice.store import LocalDatabase
+
+# Writers mostly wait for the disk, and those that wait together share one sync.
+_WRITE_THREADS = 8
+_LONG_THREADS = 2
+
+
+class Service:
+    def __init__(self, settings: ServerSettings) -> None:
+        self.settings = settings
+        self.ready = False
+        self.read_lane = Lane("read", max(2, settings.threads), settings.max_queue)
+        self.write_lane = Lane("write", _WRITE_THREADS, settings.max_queue)
+        self.long_lane = Lane("long", _LONG_THREADS, settings.max_queue)
+        self.status_lane = Lane("status", _LONG_THREADS, settings.max_queue)
+        self.lanes = (self.read_lane, self.write_lane, self.long_lane, self.status_lane)
+        self._database: LocalDatabase | None = None
+
+    @property
+    def database(self) -> LocalDatabase:
+        self.check_ready()
+        assert self._database is not None
+        return self._database
+
+    def check_ready(self) -> None:
+        if not self.ready:
+            raise Unavailable(
+                "The server is still opening its data and compiling its kernels. Try again when /readyz answers 200."
+            )
+
+    def open(self) -> None:
+        """Open the data and compile the kernels. The first start can take a minute."""
+        self._database = LocalDatabase(None if self.settings.data == IN_MEMORY else self.settings.data)
+        warm_up()
+        for name in self._database.collections():
+            try:
+                self._database.collection(name)
+            except Corrupt as error:
+                log.error("damaged collection", extra={"fields": {"collection": name, "detail": str(error)}})
+        self.ready = True
+
+    def close(self) -> None:
+        """Finish accepted requests and jobs, and let go of the data."""
+        for lane in self.lanes:
+            lane.close()
+        if self._database is not None:
+            self._database.close()
