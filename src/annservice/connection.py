@@ -1,0 +1,57 @@
+"""One call that opens a database, wherever it lives."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from annservice.core.errors import InvalidInput
+from annservice.core.scalars import shown
+from annservice.model.interface import Database
+
+if TYPE_CHECKING:
+    from annservice.client import AsyncDatabase
+
+
+def connect(target: str | os.PathLike[str], api_key: str | None = None, **options: Any) -> Database:
+    """Open `":memory:"`, a data folder, which is created if need be, or a server's URL.
+
+    `api_key` and the other options, such as `timeout`, are for a server.
+
+    >>> with connect(":memory:") as db:
+    ...     towns = db.create_collection("towns", dim=2)
+    ...     _ = towns.upsert(["north", "east"], [[0, 1], [1, 0]])
+    ...     towns.search([0, 3], k=1).hits
+    [Hit(id='north', distance=2.0, payload={}, vector=None)]
+    """
+    # Each side is imported on demand: a client needs no compiler, and an embedded database no HTTP.
+    if _is_url(target):
+        from annservice.client import RemoteDatabase
+
+        return RemoteDatabase(str(target), api_key, **options)
+    if not isinstance(target, str | os.PathLike) or target == "" or "://" in str(target):
+        raise InvalidInput(
+            f'Cannot connect to {shown(target)}. Pass ":memory:", a folder, or an http(s) URL.'
+        )
+    if api_key is not None or options:
+        option = next(iter(options), "api_key")
+        raise InvalidInput(
+            f"{option} is for servers, but {shown(target)} is not a URL. Pass http://host:port."
+        )
+    from annservice.store import LocalDatabase
+
+    return LocalDatabase(None if target == ":memory:" else Path(target))
+
+
+def connect_async(url: str, api_key: str | None = None, **options: Any) -> "AsyncDatabase":
+    """The client of the server at `url`, for `await`."""
+    if not _is_url(url):
+        raise InvalidInput(
+            f"url is {shown(url)}. Pass http://host:port, or use connect for an embedded database."
+        )
+    from annservice.client import AsyncDatabase
+
+    return AsyncDatabase(url, api_key, **options)
+
+
+def _is_url(target: object) -> bool:
+    return isinstance(target, str) and target.lower().startswith(("http://", "https://"))

@@ -1,0 +1,155 @@
+"""Filters, checked and reduced to a tree of five kinds of node."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from annservice.core.errors import InvalidInput, TooLarge
+from annservice.core.scalars import check_flag, shown
+from annservice.model.payloads import MAX_DEPTH, json_scalar
+
+MAX_FILTER_VALUES = 100_000
+_RANGES = ("$gt", "$gte", "$lt", "$lte")
+_OPERATORS = ("$eq", "$ne", *_RANGES, "$in", "$nin", "$exists")
+
+Scalar = str | float | bool | None
+
+
+@dataclass(slots=True)
+class Exists:
+    field: str
+
+
+@dataclass(slots=True)
+class OneOf:
+    field: str
+    values: list[Scalar]
+
+
+@dataclass(slots=True)
+class Range:
+    """The field lies `above` the bound, or below it."""
+
+    field: str
+    bound: str | float
+    above: bool
+    inclusive: bool
+
+
+@dataclass(slots=True)
+class Not:
+    condition: "Condition"
+
+
+@dataclass(slots=True)
+class Junction:
+    """`every` one of the conditions holds, or at least one."""
+
+    every: bool
+    conditions: list["Condition"]
+
+
+Condition = Exists | OneOf | Range | Not | Junction
+
+
+@dataclass(slots=True)
+class ParsedFilter:
+    condition: Condition
+    fields: set[str]
+
+
+def parse_filter(filter: object) -> ParsedFilter | None:
+    """None stands for a filter that leaves nothing out: None or `{}`.
+
+    >>> parse_filter({"year": {"$ne": 1999}}).condition
+    Not(condition=OneOf(field='year', values=[1999]))
+    """
+    if filter is None or (isinstance(filter, dict) and not filter):
+        return None
+    parser = _Parser()
+    return ParsedFilter(parser.filter(filter, "filter", 1), parser.fields)
+
+
+class _Parser:
+    def __init__(self) -> None:
+        self.fields: set[str] = set()
+        self._values = 0
+
+    def filter(self, filter: object, name: str, depth: int) -> Condition:
+        if not isinstance(filter, dict) or not filter:
+            raise InvalidInput(
+                f'{name} is {shown(filter)}. Pass an object with a condition, such as {{"year": 1999}}.'
+            )
+        if depth > MAX_DEPTH:
+            raise InvalidInput(f"filter is nested more than {MAX_DEPTH} deep. Flatten it.")
+        return _joined(True, [self._entry(key, value, name, depth) for key, value in filter.items()])
+
+    def _entry(self, key: object, value: Any, parent: str, depth: int) -> Condition:
+        if not isinstance(key, str):
+            raise InvalidInput(f"{parent} has the key {shown(key)}. Name fields with strings.")
+        name = f"{parent}[{shown(key)}]"
+        if key == "$not":
+            return Not(self.filter(value, name, depth + 1))
+        if key in ("$and", "$or"):
+            if not isinstance(value, list | tuple) or not value:
+                raise InvalidInput(f"{name} is {shown(value)}. Pass a list of one or more filters.")
+            parts = [self.filter(part, f"{name}[{at}]", depth + 1) for at, part in enumerate(value)]
+            return _joined(key == "$and", parts)
+        if key.startswith("$"):
+            raise InvalidInput(f"{parent} has the key {shown(key)}. Pass a field's name, $and, $or or $not.")
+        json_scalar(key, f"A key of {parent}")
+        self.fields.add(key)
+        if not isinstance(value, dict):
+            return self._test(key, "$eq", value, name)
+        if not value:
+            raise InvalidInput(f"{name} is empty. Pass a value, or one of: {', '.join(_OPERATORS)}.")
+        for operator in value:
+            if operator not in _OPERATORS:
+                raise InvalidInput(
+                    f"{name} has the operator {shown(operator)}. Pass one of: {', '.join(_OPERATORS)}. "
+                    'To reach into an object, use a dot: {"author.name": "Ada"}.'
+                )
+        return _joined(
+            True, [self._test(key, op, operand, f"{name}[{op!r}]") for op, operand in value.items()]
+        )
+
+    def _test(self, field: str, operator: str, operand: Any, name: str) -> Condition:
+        if operator in ("$in", "$nin"):
+            if isinstance(operand, np.ndarray):
+                operand = operand.tolist()
+            if not isinstance(operand, list | tuple):
+                raise InvalidInput(f"{name} is {shown(operand)}. Pass a list of values.")
+            self._count(max(1, len(operand)))
+            among = OneOf(field, [_operand(value, f"{name}[{at}]") for at, value in enumerate(operand)])
+            return among if operator == "$in" else Not(among)
+        self._count(1)
+        if operator == "$exists":
+            return Exists(field) if check_flag(name, operand) else Not(Exists(field))
+        if operator in _RANGES:
+            bound = None if isinstance(operand, list | tuple | dict) else json_scalar(operand, name)
+            if bound is None or isinstance(bound, bool):
+                return OneOf(field, [])
+            return Range(field, bound, above=operator.startswith("$g"), inclusive=operator.endswith("e"))
+        equal = OneOf(field, [_operand(operand, name)])
+        return equal if operator == "$eq" else Not(equal)
+
+    def _count(self, values: int) -> None:
+        self._values += values
+        if self._values > MAX_FILTER_VALUES:
+            raise TooLarge(
+                f"filter holds more than {MAX_FILTER_VALUES:,} values. Split it into several calls."
+            )
+
+
+def _operand(value: object, name: str) -> Scalar:
+    if isinstance(value, list | tuple | dict):
+        raise InvalidInput(
+            f"{name} is {shown(value)}. Pass a string, number, boolean or null. "
+            "To match any of several values use $in, and to reach into an object use a dot."
+        )
+    return json_scalar(value, name)
+
+
+def _joined(every: bool, conditions: list[Condition]) -> Condition:
+    return conditions[0] if len(conditions) == 1 else Junction(every, conditions)

@@ -1,0 +1,6 @@
+"""Embedded collections: ids, payloads and filters around the core's engine, in memory or in a folder."""
+
+from annservice.store.collection import LocalCollection
+from annservice.store.database import LocalDatabase
+
+__all__ = ["LocalCollection", "LocalDatabase"]

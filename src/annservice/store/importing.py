@@ -1,0 +1,151 @@
+"""Bulk imports: rows are spooled and built into segments, which one last transaction attaches."""
+
+import io
+import struct
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import orjson
+
+from annservice.core.arrays import Array
+from annservice.core.parts import Part, Rows, Segment
+from annservice.core.segment_files import file_errors
+from annservice.core.vectors import stored_layout
+from annservice.model.ids import check_ids
+from annservice.model.lists import check_one_each
+from annservice.model.payloads import encode_payloads
+from annservice.model.records import Batch, Id
+from annservice.store.change import Change, NewPoints
+from annservice.store.contents import Contents
+
+# The first serial, the number of rows, and the lengths of the ids and the payloads that follow.
+_NAMES_HEADER = struct.Struct("<QQQQ")
+
+
+def import_into(contents: Contents, batches: Iterable[Batch], scratch: Path | None) -> int:
+    """Returns how many rows were read. With a `scratch` folder, they are not held in memory."""
+    rows = 0
+    with _spool(scratch) as vectors, _spool(scratch) as names:
+        staged = _Staged(contents, vectors, names)
+        try:
+            for batch in batches:
+                new = _checked(contents, batch)
+                rows += len(new.vectors)
+                staged.add(new.last_of_each_id())
+            staged.finish()
+        finally:
+            staged.discard_unused()
+    return rows
+
+
+@contextmanager
+def _spool(scratch: Path | None) -> Iterator[IO[bytes]]:
+    with file_errors("start the import"):
+        spool = io.BytesIO() if scratch is None else tempfile.NamedTemporaryFile(dir=scratch)  # noqa: SIM115
+    try:
+        yield spool
+    finally:
+        # Closing retries a write that has failed, and whose error is already on its way.
+        with suppress(OSError):
+            spool.close()
+
+
+def _checked(contents: Contents, batch: Batch) -> NewPoints:
+    space = contents.space
+    vectors = (
+        space.already_projected(batch.vectors, "vectors") if batch.projected else space.rows(batch.vectors)
+    )
+    ids = None if batch.ids is None else check_ids(batch.ids)
+    if ids is not None:
+        check_one_each(ids, "ids", len(vectors))
+    return NewPoints(ids, vectors, encode_payloads(batch.payloads, len(vectors)))
+
+
+class _Staged:
+    """Spools the vectors of one segment at a time, and the ids and payloads of the whole import."""
+
+    def __init__(self, contents: Contents, vectors: IO[bytes], names: IO[bytes]) -> None:
+        self._contents = contents
+        self._settings = contents.engine.settings
+        self._segment_rows = contents.keeper.segment_rows(self._settings)
+        self._vectors, self._names = vectors, names
+        self._serials: list[Array] = []
+        self._room = self._segment_rows
+        self._segments: list[Segment] = []
+
+    def add(self, new: NewPoints) -> None:
+        if not (count := len(new.vectors)):
+            return
+        first = self._contents.reserve_serials(count)
+        ids, payloads = orjson.dumps(new.ids), b"\n".join(new.payloads or [])
+        _append(self._names, _NAMES_HEADER.pack(first, count, len(ids), len(payloads)) + ids + payloads)
+        done = 0
+        while done < count:
+            rows = new.vectors[done : done + self._room]
+            _append(self._vectors, rows.data)
+            self._serials.append(np.arange(first + done, first + done + len(rows)))
+            done += len(rows)
+            self._room -= len(rows)
+            if not self._room:
+                self._build()
+
+    def finish(self) -> None:
+        if self._serials:
+            self._build()
+        if self._segments:
+            self._contents.writer.alone(self._commit)
+
+    def discard_unused(self) -> None:
+        """After an interruption the last transaction may still be running, and holds the lock if so."""
+        with self._contents.engine.lock:
+            segments, self._segments = self._segments, []
+            for segment in segments:
+                self._contents.keeper.discard(segment)
+
+    def _build(self) -> None:
+        serials = np.concatenate(self._serials)
+        columns, dtype = stored_layout(self._settings.dim, self._settings.metric)
+        vectors: Array
+        if isinstance(self._vectors, io.BytesIO):
+            vectors = np.frombuffer(self._vectors.getvalue(), dtype, len(serials) * columns).reshape(
+                -1, columns
+            )
+        else:
+            vectors = np.memmap(self._vectors, dtype, "r", shape=(len(serials), columns))
+        source = Part.of(Rows(vectors, serials, serials))
+        keeper, kernels = self._contents.keeper, self._contents.kernels
+        # The engine adds a graph to a segment as it stands, once it knows that no merge will undo the work.
+        self._segments.append(keeper.build(self._settings, kernels, [source], graph=False))
+        self._vectors.seek(0)
+        self._serials, self._room = [], self._segment_rows
+
+    def _commit(self) -> None:
+        with self._contents, self._contents.engine.lock:
+            try:
+                if self._segments:
+                    self._contents.commit([self._write])
+            finally:
+                named = self._contents.catalog.ledger.segments
+                self._segments = [segment for segment in self._segments if segment.name not in named]
+
+    def _write(self, change: Change) -> None:
+        change.attach(self._segments)
+        for first, count, ids, payloads in self._spooled_names():
+            change.name_rows(first, count, ids, payloads)
+
+    def _spooled_names(self) -> Iterator[tuple[int, int, list[Id] | None, list[bytes] | None]]:
+        self._names.seek(0)
+        while header := self._names.read(_NAMES_HEADER.size):
+            first, count, id_bytes, payload_bytes = _NAMES_HEADER.unpack(header)
+            ids, payloads = self._names.read(id_bytes), self._names.read(payload_bytes)
+            yield first, count, orjson.loads(ids), payloads.split(b"\n") if payloads else None
+
+
+def _append(spool: IO[bytes], data: Any) -> None:
+    with file_errors("spool the import"):
+        spool.write(data)
+        spool.flush()

@@ -1,0 +1,152 @@
+"""Where a collection's segments are built and kept: the store's side of the engine's `Keeper`."""
+
+import logging
+import uuid
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from annservice.core.arrays import Array
+from annservice.core.building import build_segment
+from annservice.core.errors import Corrupt, Error
+from annservice.core.keeper import Keeper
+from annservice.core.parts import Part, Segment
+from annservice.core.protocol import Kernels
+from annservice.core.segment_files import (
+    ArrayFileWriter,
+    file_errors,
+    read_segment,
+    sync_folder,
+    write_segment,
+)
+from annservice.core.settings import Settings
+from annservice.store.catalog import Catalog, encoded
+
+SEGMENT_SUFFIX = ".segment"
+_log = logging.getLogger(__name__)
+
+
+def segment_path(folder: Path, name: str) -> Path:
+    return folder / f"{name}{SEGMENT_SUFFIX}"
+
+
+def build_segment_file(
+    path: Path, settings: Settings, kernels: Kernels, sources: Sequence[Part], graph: bool
+) -> None:
+    """Build a segment straight into a new file, named after it, and sync. A failure leaves no file."""
+    try:
+        with file_errors("write a segment"), path.open("x+b") as file:
+            writer = ArrayFileWriter(file)
+            built = build_segment(settings, kernels, sources, graph, writer.allocate)
+            write_segment(writer, Segment(path.stem, built.arrays, built.meta))
+            sync_folder(path.parent)
+    except BaseException:
+        _remove(path)
+        raise
+
+
+class CatalogKeeper(Keeper):
+    """Records seals, merges and calibrations in the catalog. The segments themselves stay in memory."""
+
+    def __init__(self, catalog: Catalog) -> None:
+        self.catalog = catalog
+
+    def commit(self, new: Segment | None, replaced: Sequence[Part]) -> None:
+        gone = {part.data.name for part in replaced if isinstance(part.data, Segment)}
+        with self.catalog.transaction() as ledger:
+            ledger.segments = [name for name in ledger.segments if name not in gone]
+            if new is not None:
+                ledger.segments.append(new.name)
+            for part in replaced:
+                if not isinstance(part.data, Segment) and len(part.data.ids):
+                    self.catalog.trim_tail(ledger, int(part.data.ids[-1]))
+            ledger.generation += 1
+
+    def keep_calibration(self, state: dict[str, Any], queries: Array | None) -> None:
+        try:
+            with self.catalog.transaction() as ledger:
+                self.catalog.put("calibration", encoded(state))
+                self.catalog.put("calibration queries", None if queries is None else queries.tobytes())
+                ledger.generation += 1
+        except Error as error:
+            _log.warning("A calibration is in use but was not stored, so a restart repeats it: %s", error)
+
+    def describe_cluster(self) -> dict[str, Any] | None:
+        """Workers and placement, for `info`. One machine has none."""
+        return None
+
+    def open_file(self, segment: Segment, staging: Path) -> BinaryIO:
+        """The segment as a file for a backup, which is written in `staging` if there is none."""
+        path = segment_path(staging, segment.name)
+        with path.open("x+b") as file:
+            write_segment(ArrayFileWriter(file), segment)
+        return path.open("rb")
+
+
+class FolderKeeper(CatalogKeeper):
+    """Keeps each segment in a file that is synced before the catalog names it.
+
+    A subclass that builds and searches elsewhere overrides `build`, `load` and `search`.
+    """
+
+    def __init__(self, catalog: Catalog, folder: Path) -> None:
+        super().__init__(catalog)
+        self.folder = folder
+        self._unwanted: list[str] = []
+
+    def new_path(self) -> Path:
+        return segment_path(self.folder, uuid.uuid4().hex)
+
+    def build(self, settings: Settings, kernels: Kernels, sources: Sequence[Part], graph: bool) -> Segment:
+        path = self.new_path()
+        build_segment_file(path, settings, kernels, sources, graph)
+        with file_errors("map a segment"):
+            return read_segment(path, verified=())
+
+    def load(self, name: str) -> Segment:
+        """A stored segment, verified in full: a damaged array must never reach a kernel."""
+        path = segment_path(self.folder, name)
+        if not path.is_file():
+            raise Corrupt(f"{path.name} is missing.")
+        with file_errors(f"read {path.name}"):
+            segment = read_segment(path)
+        if segment.name != name:
+            raise Corrupt(f"{path.name} holds another segment.")
+        return segment
+
+    def commit(self, new: Segment | None, replaced: Sequence[Part]) -> None:
+        super().commit(new, replaced)
+        self._unwanted += [part.data.name for part in replaced if isinstance(part.data, Segment)]
+        self._remove_unwanted()
+        # The commit stands whether or not the log's space can be had back now.
+        with suppress(Error):
+            self.catalog.empty_log()
+
+    def discard(self, segment: Segment) -> None:
+        with self.catalog.writer.lock:
+            self._unwanted.append(segment.name)
+            self._remove_unwanted()
+
+    def remove_strays(self) -> None:
+        """Remove the segments that a crash left unnamed. Only before any build has started."""
+        for path in self.folder.glob(f"*{SEGMENT_SUFFIX}"):
+            if path.stem not in self.catalog.ledger.segments:
+                _remove(path)
+
+    def open_file(self, segment: Segment, staging: Path) -> BinaryIO:
+        return segment_path(self.folder, segment.name).open("rb")
+
+    def _remove_unwanted(self) -> None:
+        while self._unwanted and not self.catalog.in_doubt:
+            _remove(segment_path(self.folder, self._unwanted.pop()))
+
+
+KeeperFactory = Callable[[Catalog, Path], FolderKeeper]
+
+
+def _remove(path: Path) -> None:
+    try:
+        path.unlink(missing_ok=True)
+    except OSError as error:
+        _log.warning("%s is no longer needed, and will be removed at the next start: %s", path, error)

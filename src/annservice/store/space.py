@@ -1,0 +1,63 @@
+"""From the vectors that users write to the rows that a collection stores."""
+
+from typing import Any
+
+import numpy as np
+
+from annservice.core.arrays import Array
+from annservice.core.errors import InvalidInput
+from annservice.core.projections import Projection
+from annservice.core.vectors import as_written, check_vector, check_vectors, stored_layout
+from annservice.model.records import Vector, Vectors
+from annservice.model.sparse import holds_sparse, is_sparse, sparse_rows
+from annservice.store.definition import Definition
+
+
+class Space:
+    def __init__(self, definition: Definition, projection: Projection | None) -> None:
+        self._dim = definition.dim
+        self._stored_dim = definition.settings.dim
+        self._metric = definition.settings.metric
+        self._projection = projection
+        self.is_projected = projection is not None
+
+    def rows(self, vectors: Vectors, name: str = "vectors") -> Array:
+        """Any number of vectors in stored form. It may share memory with `vectors`."""
+        if isinstance(vectors, list | tuple) and not vectors:
+            columns, dtype = stored_layout(self._stored_dim, self._metric)
+            return np.empty((0, columns), dtype)
+        if holds_sparse(vectors):
+            return self._from_sparse(vectors, name)
+        return self._projected(check_vectors(vectors, self._dim, self._metric, name), name)
+
+    def row(self, vector: Vector, name: str = "vector") -> Array:
+        """Exactly one vector, as a matrix of one row."""
+        if type(vector) is np.ndarray or not is_sparse(vector):
+            return self._projected(check_vector(vector, self._dim, self._metric, name)[None], name)
+        if len(rows := self._from_sparse(vector, name)) != 1:
+            raise InvalidInput(f"{name} has {len(rows):,} rows. Pass one vector.")
+        return rows
+
+    def already_projected(self, vectors: Vectors, name: str) -> Array:
+        if self._projection is None:
+            raise InvalidInput(
+                f"{name} are projected, but the collection has no projection. Build a new one."
+            )
+        return check_vectors(vectors, self._stored_dim, self._metric, name)
+
+    def written(self, stored: Array) -> Array:
+        return as_written(stored, self._stored_dim, self._metric)
+
+    def _from_sparse(self, vectors: Vectors, name: str) -> Array:
+        if self._projection is None:
+            raise InvalidInput(
+                f"{name} is sparse, but the collection has no projection. Pass dense vectors, "
+                'or create the collection with a projection such as {"kind": "countsketch", "dim": 512}.'
+            )
+        return self._projected(sparse_rows(vectors, self._dim, name), name)
+
+    def _projected(self, rows: Any, name: str) -> Array:
+        if self._projection is None:
+            return rows
+        projected = self._projection.transform(rows)
+        return check_vectors(projected, self._stored_dim, self._metric, f"The projection of {name}")

@@ -1,0 +1,114 @@
+"""One SQLite database: a connection that writes, one that reads beside it, and their errors as ours."""
+
+import copy
+import os
+import sqlite3
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from annservice.core.errors import Corrupt, Error
+from annservice.core.segment_files import no_room
+
+# SQLite reports a quota or a limit on file size as a failed write.
+_NO_ROOM = ("SQLITE_FULL", "SQLITE_IOERR_WRITE")
+_DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR", "SQLITE_CONSTRAINT", "SQLITE_IOERR_SHORT_READ")
+_LOG_BYTES_KEPT = 1 << 20
+
+
+class Link:
+    """A connection that threads take turns on."""
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        connection.text_factory = bytes
+        self._connection = connection
+        self._closed: Error | None = None
+        self.lock = threading.RLock()
+
+    def run(self, statement: str, parameters: Sequence[Any] = ()) -> list[Any]:
+        with self.lock:
+            if self._closed:
+                raise copy.copy(self._closed)
+            try:
+                return self._connection.execute(statement, parameters).fetchall()
+            except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
+                raise _translated(error) from error
+
+    def value(self, statement: str, parameters: Sequence[Any] = ()) -> Any:
+        return self.run(statement, parameters)[0][0]
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        with self.lock:
+            try:
+                self.run("BEGIN IMMEDIATE")
+                yield
+                self.run("COMMIT")
+            finally:
+                if not self._closed and self._connection.in_transaction:
+                    self.run("ROLLBACK")
+
+    def copy_to(self, path: Path) -> None:
+        with self.lock, _sqlite_errors(), closing(sqlite3.connect(path)) as target:
+            if self._closed:
+                raise copy.copy(self._closed)
+            self._connection.backup(target)
+
+    def close(self, reason: Error) -> None:
+        """Later calls raise `reason`."""
+        with self.lock:
+            self._closed = reason
+            self._connection.close()
+
+
+def open_links(path: Path | None, create: bool) -> tuple[Link, Link]:
+    """The writer and the reader. In memory they are the same, so there a read waits for a transaction."""
+    writer = _connect(path, create)
+    try:
+        if create:
+            writer.run("PRAGMA auto_vacuum = FULL")
+        if path is None:
+            return writer, writer
+        for setting in (
+            "journal_mode = WAL",
+            "synchronous = FULL",
+            "fullfsync = ON",
+            "secure_delete = FAST",
+            "cell_size_check = ON",
+            "cache_size = -16384",
+            f"journal_size_limit = {_LOG_BYTES_KEPT}",
+        ):
+            writer.run(f"PRAGMA {setting}")
+        return writer, _connect(path, create=False)
+    except Error as error:
+        writer.close(error)
+        raise
+
+
+def _connect(path: Path | None, create: bool) -> Link:
+    # unix-excl keeps the log's index in this process's memory, so the folder may be on a network disk.
+    options = f"mode={'rwc' if create else 'rw'}{'&vfs=unix-excl' if os.name == 'posix' else ''}"
+    address = ":memory:" if path is None else f"{path.as_uri()}?{options}"
+    with _sqlite_errors():
+        return Link(sqlite3.connect(address, uri=True, isolation_level=None, check_same_thread=False))
+
+
+@contextmanager
+def _sqlite_errors() -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.DatabaseError as error:
+        raise _translated(error) from error
+
+
+def _translated(error: Exception) -> Error:
+    name = getattr(error, "sqlite_errorname", "SQLITE_CORRUPT")
+    if name in _NO_ROOM:
+        return no_room("store the write")
+    if name.startswith(_DAMAGE):
+        return Corrupt(f"SQLite cannot read the catalog: {error}.")
+    return Error(
+        f"SQLite failed on the catalog: {error} ({name}). Check the disk and the folder's permissions."
+    )

@@ -1,0 +1,59 @@
+"""What a reader sees: vectors, ids and payloads of one moment, however long it reads and whatever is written.
+
+SQLite holds only the newest payloads. A write notes the ones it changes in the current `Revision`, then
+starts the next. A reader corrects what SQLite gave it from its own revision and all later ones. A revision is
+freed with its last reader.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import orjson
+
+from annservice.core.arrays import Array
+from annservice.core.parts import Snapshot
+from annservice.model.filters import ParsedFilter
+from annservice.model.records import Payload
+from annservice.store import points
+from annservice.store.columns import Columns, matching
+from annservice.store.id_table import IdTable
+from annservice.store.sql import Link
+
+
+@dataclass(slots=True, eq=False, repr=False)
+class Revision:
+    overwritten: dict[int, bytes] = field(default_factory=dict)
+    next: "Revision | None" = None
+
+
+class View(NamedTuple):
+    ids: IdTable
+    columns: Columns
+    revision: Revision
+    snapshot: Snapshot
+
+    def payloads(self, link: Link, serials: Sequence[int]) -> list[Payload]:
+        stored = points.read_payloads(link, serials)
+        revision: Revision | None = self.revision
+        unsettled = set(serials)
+        while revision is not None:
+            for serial in revision.overwritten.keys() & unsettled:
+                stored[serial] = revision.overwritten[serial]
+                unsettled.remove(serial)
+            revision = revision.next
+        return list(map(orjson.loads, points.in_order(stored, serials)))
+
+    def each_payload(self, link: Link, serials: Array) -> Iterator[Payload]:
+        """The same, a few at a time."""
+        for start in range(0, len(serials), points.ROWS_AT_ONCE):
+            yield from self.payloads(link, serials[start : start + points.ROWS_AT_ONCE].tolist())
+
+    def matching_slots(self, filter: ParsedFilter) -> Array:
+        # The spare slot is for dead rows that the id table has forgotten.
+        return matching(filter.condition, self.columns, len(self.ids) + 1)
+
+    def masks(self, filter: ParsedFilter) -> list[Array]:
+        """For each part of the snapshot, which rows match. Dead rows may be either."""
+        matches = self.matching_slots(filter)
+        return [matches.take(self.ids.slots_of_rows(part), mode="clip") for part in self.snapshot.parts]

@@ -1,0 +1,109 @@
+"""What filters mean, and that they never cost a result."""
+
+import numpy as np
+import pytest
+
+from annservice import InvalidInput, TooLarge
+
+PAYLOADS = {
+    "one": {"v": 1},
+    "float": {"v": 1.0, "w": 2},
+    "text": {"v": "1"},
+    "true": {"v": True},
+    "null": {"v": None},
+    "missing": {},
+    "list": {"v": [3, "b"]},
+    "empty": {"v": []},
+    "object": {"v": {"x": 5}},
+    "objects": {"v": [{"x": 6}, {"x": 7}]},
+    "dotted": {"v.x": 8},
+    "even": {"v": 2**53},
+    "odd": {"v": 2**53 + 1},
+    "accent": {"v": "é"},
+}
+ALL = set(PAYLOADS)
+MEANINGS = [
+    ({}, ALL),
+    ({"v": 1}, {"one", "float"}),
+    ({"v": {"$eq": "1"}}, {"text"}),
+    ({"v": True}, {"true"}),
+    ({"v": None}, {"null"}),
+    ({"v": 3}, {"list"}),
+    ({"v": 2**53 + 1}, {"odd"}),
+    ({"v": {"$ne": 1}}, ALL - {"one", "float"}),
+    ({"v": {"$in": [True, "b", 9]}}, {"true", "list"}),
+    ({"v": {"$in": []}}, set()),
+    ({"v": {"$nin": [3, None]}}, ALL - {"list", "null"}),
+    ({"v": {"$exists": False}}, {"missing", "dotted"}),
+    ({"v": {"$gte": 1, "$lt": 4}}, {"one", "float", "list"}),
+    ({"v": {"$gt": 2**53}}, {"odd"}),
+    ({"v": {"$gte": 2**53 + 1}}, {"odd"}),
+    ({"v": {"$gt": "a"}}, {"list", "accent"}),
+    ({"v": {"$lte": "b"}}, {"text", "list"}),
+    ({"v": {"$gte": True}}, set()),
+    ({"v.x": {"$gt": 5}}, {"objects", "dotted"}),
+    ({"v.x": 5}, {"object"}),
+    ({"v": 1, "w": 2}, {"float"}),
+    ({"$or": [{"v": "1"}, {"$and": [{"v": 1}, {"$not": {"w": 2}}]}]}, {"text", "one"}),
+    ({"never' OR 1=1 --": 1}, set()),
+]
+
+
+def test_what_filters_mean(plane):
+    plane.upsert(list(PAYLOADS), np.ones((len(ALL), 2)), list(PAYLOADS.values()))
+    for filter, expected in MEANINGS:
+        assert {hit.id for hit in plane.search([0, 0], k=20, filter=filter).hits} == expected, filter
+        assert {point.id for point in plane.scroll(filter).points} == expected, filter
+        assert plane.count(filter) == len(expected), filter
+
+
+def negated(times):
+    return {"$not": negated(times - 1)} if times else {"v": 1}
+
+
+@pytest.mark.parametrize(
+    "filter",
+    [
+        [],
+        "v = 1",
+        {"$and": []},
+        {"$or": {"v": 1}},
+        {"$or": [{}]},
+        {"$not": {}},
+        {"$not": [{"v": 1}]},
+        {"$eq": 1},
+        {"v": {}},
+        {"v": [1]},
+        {"v": {"x": 1}},
+        {"v": {"$eq": {"x": 1}}},
+        {"v": {"$like": "a"}},
+        {"v": {"$in": 1}},
+        {"v": {"$exists": 1}},
+        {"v": np.nan},
+        negated(40),
+    ],
+)
+def test_malformed_filters_are_refused_even_with_no_points(plane, filter):
+    with pytest.raises(InvalidInput, match="filter"):
+        plane.search([0, 0], filter=filter)
+
+
+def test_a_filter_holds_up_to_100_000_values(plane):
+    plane.upsert([1], [[1, 1]], [{"v": 99_999}])
+    assert plane.count({"v": {"$in": list(range(100_000))}}) == 1
+    with pytest.raises(TooLarge, match="100,000"):
+        plane.count({"v": {"$in": list(range(100_001))}})
+
+
+def test_neither_a_narrow_filter_nor_deleting_the_nearest_costs_a_hit(db):
+    vectors = np.random.default_rng(0).normal(size=(100_000, 4)).astype(np.float32)
+    by_distance = np.argsort(np.linalg.norm(vectors, axis=1))
+    far = set(by_distance[-20:].tolist())
+    collection = db.create_collection("c", dim=4, seed=0)
+    collection.upsert(range(100_000), vectors, [{"far": id in far} for id in range(100_000)])
+
+    hits = collection.search([0] * 4, filter={"far": True}, eps=0).hits
+    assert [hit.id for hit in hits] == by_distance[-20:-10].tolist()
+    collection.delete(by_distance[:1000])
+    hits = collection.search([0] * 4, eps=0, delta=1e-6).hits
+    assert [hit.id for hit in hits] == by_distance[1000:1010].tolist()
