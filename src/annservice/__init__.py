@@ -15,8 +15,8 @@ _NAMES = {
     "core.errors": "Busy Conflict Corrupt DiskFull Error Forbidden InvalidInput NotFound TooLarge "
     "Unauthorized Unavailable",
     "core.results": "AuditReport Found Promise",
-    "core.projections": "Projection distortion embed load_projection low_rank make_projection min_dim sketch "
-    "sketched_lstsq smoothness",
+    "core.projections": "Projection distortion embed low_rank min_dim sketch sketched_lstsq smoothness",
+    "kernels.projections": "load_projection make_projection",
     "kernels.index": "Index",
     "model.interface": "Collection Database",
     "model.records": "Answer Hit Job Page Point",

@@ -1,1 +1,5 @@
 """The search engine and the projections, on NumPy alone."""
+
+from annservice.core.index import Index
+
+__all__ = ["Index"]

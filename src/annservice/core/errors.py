@@ -1,11 +1,11 @@
 """The one tree of exceptions.
 
-    Error
-    ├── InvalidInput (also a ValueError)
-    ├── Unauthorized, Forbidden
-    ├── NotFound, Conflict, TooLarge
-    ├── Busy, Unavailable
-    └── Corrupt, DiskFull
+Error
+├── InvalidInput (also a ValueError)
+├── Unauthorized, Forbidden
+├── NotFound, Conflict, TooLarge
+├── Busy, Unavailable
+└── Corrupt, DiskFull
 """
 
 from typing import ClassVar

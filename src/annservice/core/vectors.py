@@ -29,7 +29,8 @@ def as_numbers(values: ArrayLike, name: str, dim: int) -> Array:
     try:
         array = np.asarray(values)
     except ValueError:
-        for row, vector in enumerate(values):  # type: ignore[arg-type]
+        rows: Any = values
+        for row, vector in enumerate(rows):
             length = len(vector) if hasattr(vector, "__len__") else 1
             if length != dim:
                 raise _wrong_length(f"{name}[{row}]", length, dim) from None
@@ -54,7 +55,9 @@ def check_vectors(values: ArrayLike, dim: int, metric: str, name: str = "vectors
         raise _wrong_length(name if single else f"each row of {name}", array.shape[-1], dim)
     matrix = array.reshape(1, dim) if single else array
     columns, dtype = stored_layout(dim, metric)
-    ready = metric != "hamming" and matrix.dtype == dtype and matrix.flags.c_contiguous and matrix.flags.aligned
+    ready = (
+        metric != "hamming" and matrix.dtype == dtype and matrix.flags.c_contiguous and matrix.flags.aligned
+    )
     stored = matrix if ready else np.zeros((len(matrix), columns), dtype)
     for rows in row_slices(len(matrix), dim * 8):
         block = matrix[rows]

@@ -104,7 +104,11 @@ class Collection(ABC):
 
     @abstractmethod
     def configure(
-        self, *, graph: bool | None = None, audit_share: float | None = None, **promise: Unpack[PromiseOptions]
+        self,
+        *,
+        graph: bool | None = None,
+        audit_share: float | None = None,
+        **promise: Unpack[PromiseOptions],
     ) -> Info:
         """Change settings, and return `info()`."""
 

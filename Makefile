@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run test lint bench clean
+
+# Serve on 127.0.0.1:8000. Pass options as in: make run ARGS="--port 9000"
+run: .venv/.run
+	$(BIN)/annservice serve $(ARGS)
+
+test: lint
+	$(BIN)/python -c "import annservice.kernels as kernels; kernels.warm_up()"
+	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Compare with the rivals: make bench ARGS="fashion-784-euclidean.hdf5"
+bench: .venv/.bench
+	$(BIN)/python -m benchmarks.compare $(ARGS)
+
+clean:
+	rm -rf .venv .mypy_cache .ruff_cache .pytest_cache .import_linter_cache .hypothesis
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.run: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@

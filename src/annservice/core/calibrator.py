@@ -1,0 +1,139 @@
+"""Keeps an engine's calibrations: which exist, which are wanted, and on what queries they are made."""
+
+import threading
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from annservice.core.arrays import Array
+from annservice.core.calibration import Sample, calibrate, draw_sample
+from annservice.core.parts import Snapshot
+from annservice.core.planner import Plan
+from annservice.core.promises import Calibration, CalibrationKey, sample_size, why_not_calibrated
+from annservice.core.protocol import Hits
+from annservice.core.settings import Request
+
+if TYPE_CHECKING:
+    from annservice.core.engine import Engine
+
+Stored = tuple[dict[str, Any], Array | None]
+_MOST_KEPT = 64
+_MOST_WANTED = 8
+
+
+def load_calibrations(state: dict[str, Any]) -> dict[CalibrationKey, Calibration]:
+    return {
+        CalibrationKey(**kept["for"]): Calibration(**kept["found"]) for kept in state.get("calibrations", [])
+    }
+
+
+class Calibrator:
+    """`queries` replace the stored points as the sample once an audit has supplied them.
+
+    While `suspended`, which an audit's alarm sets, every answer is proven.
+    """
+
+    def __init__(self, engine: "Engine", stored: Stored | None) -> None:
+        state, self.queries = stored or ({}, None)
+        self.suspended: bool = state.get("suspended", False)
+        self._engine = engine
+        self._lock = threading.RLock()
+        self._wanted: dict[CalibrationKey, None] = {}
+        self._sample: tuple[object, Sample] | None = None
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._wanted) or self._lacks(self._engine.snapshot, self._engine.settings.request())
+
+    def look_up(self, snapshot: Snapshot, request: Request, filtered: bool) -> Calibration | str | None:
+        """The calibration to use, or why there can be none, or None if one has yet to be made."""
+        size = sample_size(snapshot) if self.queries is None else len(self.queries)
+        if self.suspended:
+            return "the audit found that live queries differ from those it was calibrated on"
+        if reason := why_not_calibrated(snapshot, request, filtered, size):
+            return reason
+        found = snapshot.calibrations.get(CalibrationKey.of(request))
+        if found is None or not found.is_fresh(snapshot):
+            return None
+        return found if found.method else "no stopping rule both kept the promise and saved work"
+
+    def want(self, request: Request) -> None:
+        if len(self._wanted) < _MOST_WANTED:
+            self._wanted[CalibrationKey.of(request)] = None
+
+    def catch_up(self) -> bool:
+        """Make one calibration that is wanted, or that the settings call for. False if there was none."""
+        key = next(iter(self._wanted.copy()), None)
+        request = self._engine.settings.request() if key is None else key.request()
+        lacking = self._lacks(self._engine.snapshot, request)
+        self.ensure(request)
+        if key is not None:
+            self._wanted.pop(key, None)
+        return lacking or key is not None
+
+    def ensure(self, request: Request) -> None:
+        """Calibrate for `request` now, unless that is done or impossible."""
+        engine = self._engine
+        with self._lock:
+            snapshot = engine.snapshot
+            if not self._lacks(snapshot, request):
+                return
+            found = calibrate(
+                engine.settings, snapshot, request, self._sample_for(snapshot, request.k), self._run
+            )
+            with engine.lock:
+                kept = [
+                    item for item in engine.snapshot.calibrations.items() if item[1].is_fresh(engine.snapshot)
+                ]
+                calibrations = dict([*kept[1 - _MOST_KEPT :], (CalibrationKey.of(request), found)])
+                self._publish(calibrations, self.queries, self.suspended)
+
+    def suspend(self) -> None:
+        with self._engine.lock:
+            # The alarm must take effect even if a full disk keeps it from being recorded.
+            self.suspended = True
+            self._engine.publish(calibrations={})
+            self._publish({}, self.queries, suspended=True)
+
+    def recalibrate(self, queries: Array, request: Request) -> None:
+        with self._lock:
+            with self._engine.lock:
+                self._publish({}, queries.copy(), suspended=False)
+            self._sample = None
+            self.ensure(request._replace(guarantee="calibrated"))
+
+    def stored(self) -> Stored:
+        return _state(dict(self._engine.snapshot.calibrations), self.suspended), self.queries
+
+    def describe(self, snapshot: Snapshot) -> list[dict[str, Any]]:
+        source = "stored points" if self.queries is None else "audited queries"
+        return [
+            key._asdict()
+            | {"method": found.method, "gamma": found.gamma, "queries": found.queries, "on": source}
+            for key, found in snapshot.calibrations.items()
+            if found.method and found.is_fresh(snapshot)
+        ]
+
+    def _lacks(self, snapshot: Snapshot, request: Request) -> bool:
+        return request.guarantee == "calibrated" and self.look_up(snapshot, request, False) is None
+
+    def _sample_for(self, snapshot: Snapshot, k: int) -> Sample:
+        """The last sample serves again for other targets, while the contents stand."""
+        contents = k, [(len(part.data), part.count, part.data.serials[-1]) for part in snapshot.parts]
+        if self._sample is None or self._sample[0] != contents:
+            self._sample = contents, draw_sample(self._engine.settings, snapshot, k, self.queries, self._run)
+        return self._sample[1]
+
+    def _run(self, plan: Plan, queries: Array, leave_out: Array | None) -> Hits:
+        return self._engine.keeper.search(plan, self._engine.kernels, queries, None, leave_out)
+
+    def _publish(
+        self, calibrations: dict[CalibrationKey, Calibration], queries: Array | None, suspended: bool
+    ) -> None:
+        self._engine.keeper.keep_calibration(_state(calibrations, suspended), queries)
+        self.queries, self.suspended = queries, suspended
+        self._engine.publish(calibrations=calibrations)
+
+
+def _state(calibrations: dict[CalibrationKey, Calibration], suspended: bool) -> dict[str, Any]:
+    kept = [{"for": key._asdict(), "found": asdict(found)} for key, found in calibrations.items()]
+    return {"calibrations": kept, "suspended": suspended}

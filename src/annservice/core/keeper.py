@@ -1,0 +1,46 @@
+"""Where an engine's segments are built, kept and searched. This one uses the memory of the process."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from annservice.core.arrays import Array
+from annservice.core.building import build_segment
+from annservice.core.parts import Part, Segment
+from annservice.core.planner import Plan
+from annservice.core.protocol import Hits, Kernels
+from annservice.core.searching import run_plan
+from annservice.core.settings import Settings
+from annservice.core.vectors import stored_layout
+
+_MOST_ROWS = 1 << 21
+_MOST_VECTOR_BYTES = 2 << 30
+
+
+class Keeper:
+    """A data folder or a cluster overrides what it does differently."""
+
+    def segment_rows(self, settings: Settings) -> int:
+        """The most rows in one segment, which bounds the time and memory of any one build."""
+        columns, dtype = stored_layout(settings.dim, settings.metric)
+        return min(_MOST_ROWS, _MOST_VECTOR_BYTES // (columns * dtype.itemsize))
+
+    def build(self, settings: Settings, kernels: Kernels, sources: Sequence[Part], graph: bool) -> Segment:
+        """Called with no lock held."""
+        return build_segment(settings, kernels, sources, graph)
+
+    def commit(self, new: Segment | None, replaced: Sequence[Part]) -> None:
+        """Record a swap, under the engine's lock, just before it happens. Raising cancels it.
+
+        `replaced` are the sources as the build saw them, with `Rows` being a leading stretch of the tail.
+        """
+
+    def discard(self, segment: Segment) -> None:
+        """Forget a segment that was built and never committed."""
+
+    def keep_calibration(self, state: dict[str, Any], queries: Array | None) -> None:
+        """Record, under the engine's lock, what `Engine` takes back as `calibration`."""
+
+    def search(
+        self, plan: Plan, kernels: Kernels, queries: Array, threads: int | None, leave_out: Array | None
+    ) -> Hits:
+        return run_plan(plan, kernels, queries, threads, leave_out)

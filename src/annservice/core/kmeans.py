@@ -1,0 +1,31 @@
+"""Lloyd's k-means, as matrix products. Only speed depends on its quality, never the promise."""
+
+import numpy as np
+
+from annservice.core.arrays import Array, row_slices
+from annservice.core.space import squared_norms
+from annservice.core.threads import run_all
+
+_ROUNDS = 8
+
+
+def nearest_centres(points: Array, centres: Array) -> Array:
+    scores = points @ centres.T
+    scores -= squared_norms(centres) / 2
+    return scores.argmax(axis=1)
+
+
+def find_centres(sample: Array, count: int, rng: np.random.Generator) -> Array:
+    centres = sample[rng.choice(len(sample), count, replace=False)]
+    labels = np.zeros(len(sample), np.int64)
+
+    def label(rows: slice) -> None:
+        labels[rows] = nearest_centres(sample[rows], centres)
+
+    for _ in range(_ROUNDS if count > 1 else 1):
+        run_all(label, row_slices(len(sample), 4 * (count + sample.shape[1])))
+        order = np.argsort(labels, kind="stable")
+        ends = np.cumsum(np.bincount(labels, minlength=count))
+        for centre, members in zip(centres, np.split(order, ends[:-1]), strict=True):
+            centre[:] = sample[members].mean(axis=0) if len(members) else sample[rng.integers(len(sample))]
+    return centres

@@ -1,0 +1,69 @@
+"""Which parts to rebuild together, and when."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from annservice.core.parts import Part, Segment
+
+SEAL_ROWS = 1024
+"""A tail this long is sealed: scanning it costs about as much as searching a large segment."""
+_GRAPH_ROWS = 2000
+_MOST_DEAD = 0.25
+_BUSY_FANOUT, _SETTLED_FANOUT = 3.0, 0.25
+
+
+class Merge(NamedTuple):
+    sources: list[Part]
+    graph: bool
+
+
+def next_merge(segments: Sequence[Part], most_rows: int, graph: bool, settled: bool) -> Merge | None:
+    """The most urgent rebuild, if any.
+
+    While writes go on, a segment is merged once the smaller ones hold three times its rows, so that a point
+    is rebuilt about log₄ n times. When they pause, a quarter is enough, and graphs are built.
+    """
+    by_size = sorted(segments, key=lambda part: part.count)
+    sources = [part for part in by_size if part.count < (1 - _MOST_DEAD) * len(part.data)][:1]
+    if not sources or sources[0].count:
+        fanout, smaller = _SETTLED_FANOUT if settled else _BUSY_FANOUT, 0
+        for position, part in enumerate(by_size):
+            if position and smaller >= fanout * part.count and smaller + part.count <= most_rows:
+                sources = by_size[: position + 1]
+            smaller += part.count
+    if not sources and settled:
+        sources = [part for part in by_size if has_graph(part) != _deserves_graph([part], graph)][-1:]
+    if not sources:
+        return None
+    return Merge(sources, _deserves_graph(sources, graph) and (settled or any(map(has_graph, sources))))
+
+
+def full_merges(segments: Sequence[Part], tail: Part | None, most_rows: int, graph: bool) -> list[Merge]:
+    """What leaves the fewest segments, with no dead row and no tail. The tail must fit one segment."""
+    groups: list[list[Part]] = []
+    for part in sorted([*segments, *filter(None, [tail])], key=lambda part: -part.count):
+        home = next((g for g in groups if part.count + sum(other.count for other in g) <= most_rows), None)
+        if home is None:
+            groups.append([part])
+        else:
+            home.append(part)
+    merges = [Merge(group, _deserves_graph(group, graph)) for group in groups]
+    return [merge for merge in merges if not _changes_nothing(merge)]
+
+
+def has_graph(part: Part) -> bool:
+    return isinstance(part.data, Segment) and part.data.has_graph
+
+
+def _deserves_graph(sources: Sequence[Part], graph: bool) -> bool:
+    return graph and sum(part.count for part in sources) >= _GRAPH_ROWS
+
+
+def _changes_nothing(merge: Merge) -> bool:
+    first, *others = merge.sources
+    return (
+        not others
+        and isinstance(first.data, Segment)
+        and first.alive is None
+        and has_graph(first) == merge.graph
+    )

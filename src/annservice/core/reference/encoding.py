@@ -1,0 +1,93 @@
+"""The loops of a build. `protocol.Kernels` says what each computes."""
+
+from functools import cache
+
+import numpy as np
+
+from annservice.core.arrays import Array
+from annservice.core.protocol import LANES
+from annservice.core.rotation import window
+from annservice.core.space import squared_norms
+
+
+@cache
+def _hadamard_matrix(size: int) -> Array:
+    indices = np.arange(size)
+    return np.where(np.bitwise_count(indices[:, None] & indices) % 2, -1, 1).astype(np.float32)
+
+
+def hadamard(rows: Array) -> Array:
+    """The unscaled Walsh–Hadamard transform of each row, as a Kronecker product of two small ones."""
+    size = rows.shape[1]
+    inner = 1 << size.bit_length() // 2
+    square = rows.reshape(-1, size // inner, inner)
+    return (_hadamard_matrix(size // inner) @ square @ _hadamard_matrix(inner)).reshape(rows.shape)
+
+
+def rotate(points: Array, signs: Array) -> Array:
+    width = signs.shape[1]
+    rotated = np.zeros((len(points), width), np.float32)
+    rotated[:, : points.shape[1]] = points
+    for round_number, round_signs in enumerate(signs):
+        rotated *= round_signs
+        covered = window(width, round_number)
+        rotated[:, covered] = hadamard(rotated[:, covered])
+        if covered.stop - covered.start < width:
+            low, high = rotated[:, : width // 2], rotated[:, width // 2 :]
+            rotated = np.hstack([low + high, low - high])
+    return rotated
+
+
+def grid_codes(points: Array, signs: Array, dither: Array, gains: Array, codes: Array) -> None:
+    coordinates = rotate(points, signs)[:, : len(dither)]
+    for rung, gain in enumerate(gains):
+        halves = (coordinates * gain + dither) / 2
+        codes[rung, :, : len(dither) // 8] = np.packbits(
+            halves - np.floor(halves) >= 0.5, axis=1, bitorder="little"
+        )
+
+
+def parity_codes(vectors: Array, matrices: Array, codes: Array) -> None:
+    bits = np.unpackbits(vectors, axis=1, count=matrices.shape[1]).view(bool)
+    for row, ones in enumerate(bits):
+        codes[:, row] = np.bitwise_xor.reduce(matrices.view(np.uint64)[:, ones], axis=1).view(np.uint8)
+
+
+def sign_blocks(points: Array, centres: Array, members: Array, blocks: Array) -> None:
+    width = points.shape[1]
+    residuals = np.where(members[:, :, None] >= 0, points[members] - centres[:, None], 0)
+    positive = residuals > 0
+    squares, sums = (
+        (residuals.astype(np.float64) ** 2).sum(axis=2),
+        np.abs(residuals).sum(axis=2, dtype=np.float64),
+    )
+    factors = squares / np.maximum(sums, 1e-300)
+    along_centre = np.where(positive, centres[:, None], -centres[:, None]).sum(axis=2, dtype=np.float64)
+    bases = np.where(members >= 0, squares + 2 * factors * along_centre, np.inf)
+    spreads = 2 * np.sqrt(np.maximum(width * factors**2 - squares, 0) / (width - 1))
+    packed = np.packbits(positive, axis=2, bitorder="little").transpose(0, 2, 1)
+    blocks[:, : LANES * width // 8] = packed.reshape(len(blocks), -1)
+    blocks[:, LANES * width // 8 :].view(np.float32)[:] = np.hstack([bases, -2 * factors, spreads])
+
+
+def prune(points: Array, first: int, candidates: Array, leeways: Array, edges: Array) -> None:
+    edges[:] = -1
+    for row, (offered, chosen) in enumerate(zip(candidates, edges, strict=True), first):
+        rows = np.unique(offered[(offered >= 0) & (offered != row)])
+        if points.dtype == np.uint8:
+            offsets = np.unpackbits(points[rows] ^ points[row], axis=1).astype(np.float64)
+        else:
+            offsets = (points[rows] - points[row]).astype(np.float64)
+        squares = squared_norms(offsets)
+        order = np.argsort(squares, kind="stable")
+        rows, squares, offsets = rows[order], squares[order], offsets[order]
+        between = np.maximum(squares[:, None] + squares - 2 * offsets @ offsets.T, 0)
+        # A copy of a kept point leads nowhere new, however near it is.
+        ratios = np.where(between > 0, squares / np.maximum(between, 1e-300), np.inf)
+        shadowed, unused, kept = np.zeros(len(rows)), np.ones(len(rows), bool), 0
+        for leeway in leeways:
+            while kept < len(chosen) and (free := unused & (shadowed <= leeway)).any():
+                best = free.argmax()
+                chosen[kept], unused[best] = rows[best], False
+                shadowed = np.maximum(shadowed, ratios[best])
+                kept += 1

@@ -1,0 +1,96 @@
+"""Runs a plan over a batch of queries, and reads the result."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from annservice.core.arrays import Array
+from annservice.core.parts import Segment
+from annservice.core.planner import Plan
+from annservice.core.protocol import METHOD, METHOD_NAMES, SCREENED, TABLES, VERIFIED, Hits, Kernels
+from annservice.core.results import Promise
+from annservice.core.threads import run_all, usable_threads
+
+_MOST_PER_TASK = 64
+
+
+def run_plan(
+    plan: Plan, kernels: Kernels, queries: Array, threads: int | None = None, leave_out: Array | None = None
+) -> Hits:
+    if plan.searcher is None:
+        plan.searcher = kernels.searcher(plan)
+    searcher, count = plan.searcher, len(queries)
+    hits = Hits(
+        np.empty((count, plan.k)),
+        np.empty((count, plan.k), np.int64),
+        np.zeros((count, len(plan.steps), 3), np.int64),
+    )
+    if count == 1:
+        searcher.many(queries, leave_out, hits)
+        return hits
+
+    def answer(start: int) -> None:
+        rows = slice(start, start + step)
+        searcher.many(
+            queries[rows], None if leave_out is None else leave_out[rows], Hits(*(a[rows] for a in hits))
+        )
+
+    step = max(1, min(_MOST_PER_TASK, count // (8 * usable_threads(threads))))
+    run_all(answer, range(0, count, step), threads)
+    return hits
+
+
+@dataclass(slots=True)
+class Result:
+    """The answers to a batch, padded with inf and −1, and an account of the work."""
+
+    distances: Array
+    ids: Array
+    counts: Array
+    plan: Plan
+    seconds: float
+    asked_method: str
+
+    @property
+    def promise(self) -> Promise:
+        return self.plan.promise
+
+    def explain(self, query: int) -> dict[str, Any]:
+        steps: list[dict[str, Any]] = [
+            {
+                "part": step.part.data.name if isinstance(step.part.data, Segment) else "tail",
+                "points": step.part.count,
+                "method": METHOD_NAMES[method],
+                "screened": screened,
+                "verified": verified,
+            }
+            for step, (method, screened, verified) in zip(
+                self.plan.steps, self.counts[query].tolist(), strict=True
+            )
+        ]
+        notes = list(self.plan.notes)
+        ran = zip(self.plan.steps, self.counts[query, :, METHOD], strict=True)
+        if self.asked_method == "tables" and any(
+            step.reach is not None and method != TABLES for step, method in ran
+        ):
+            notes.append("The neighbours lie beyond the reach of the tables, so the next best method ran.")
+        return {
+            "method": steps[0]["method"] if steps else "exact",
+            "guarantee": self.promise.guarantee,
+            **{total: sum(step[total] for step in steps) for total in ("points", "screened", "verified")},
+            "seconds": self.seconds / len(self.ids),
+            "steps": steps,
+            "notes": notes,
+        }
+
+    def tally(self) -> list[tuple[str, int, int, int]]:
+        """(method, searches, screened, verified), a search counting under the method of its largest part."""
+        totals: dict[int, list[int]] = {}
+        for steps in self.counts.tolist():
+            total = totals.setdefault(steps[0][METHOD] if steps else 0, [0, 0, 0])
+            total[0] += 1
+            for step in steps:
+                total[1] += step[SCREENED]
+                total[2] += step[VERIFIED]
+        return [(METHOD_NAMES[method], *total) for method, total in totals.items()]  # type: ignore[misc]

@@ -1,0 +1,88 @@
+"""Running independent tasks on all cores, and stopping long work part-way."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache
+from typing import TypeVar
+
+T = TypeVar("T")
+
+_limit: ContextVar[int | None] = ContextVar("limit", default=None)
+_stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
+
+
+class Stopped(Exception):
+    """Work under `stoppable` was told to stop."""
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def usable_threads(asked: int | None = None) -> int:
+    return asked or _limit.get() or core_count()
+
+
+@contextmanager
+def limited_threads(threads: int) -> Iterator[None]:
+    """Let the work of this thread use at most `threads`, where it would use all cores."""
+    token = _limit.set(threads)
+    try:
+        yield
+    finally:
+        _limit.reset(token)
+
+
+@contextmanager
+def stoppable(stop: threading.Event) -> Iterator[None]:
+    """Make `run_all` in this thread raise `Stopped` between tasks once `stop` is set."""
+    token = _stop.set(stop)
+    try:
+        yield
+    finally:
+        _stop.reset(token)
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(2 * core_count(), thread_name_prefix="annservice")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def run_all(work: Callable[[T], object], tasks: Iterable[T], threads: int | None = None) -> None:
+    """Call `work` on every task. The caller works too, so a pool busy with a build never delays a search."""
+    pending = list(tasks)[::-1]
+    stop = _stop.get()
+
+    def drain() -> None:
+        try:
+            while True:
+                if stop is not None and stop.is_set():
+                    raise Stopped
+                try:
+                    task = pending.pop()
+                except IndexError:
+                    return
+                work(task)
+        finally:
+            pending.clear()
+
+    helpers: list[Future[None]] = []
+    # The pool refuses work once the interpreter is shutting down.
+    with suppress(RuntimeError):
+        for _ in range(min(usable_threads(threads), len(pending)) - 1):
+            helpers.append(_pool().submit(drain))
+    try:
+        drain()
+    finally:
+        started = [helper for helper in helpers if not helper.cancel()]
+        wait(started)
+    for helper in started:
+        helper.result()

@@ -1,0 +1,105 @@
+"""The compiled twin of `core.reference.NumpyKernels`."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from annservice.core.arrays import Array
+from annservice.core.planner import Plan
+from annservice.core.protocol import Searcher
+from annservice.kernels import encoding
+from annservice.kernels.pointers import address
+from annservice.kernels.searcher import CompiledSearcher
+from annservice.kernels.simd import has_byte_shuffle
+
+
+class _SerialBlas:
+    """BLAS threads would fight the threads of builds and searches. The limit is global, so builds share it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._limit: Any = None
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._limit = _blas().limit(limits=1, user_api="blas")
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limit.restore_original_limits()
+
+
+_blas = cache(ThreadpoolController)
+_serial_blas = _SerialBlas()
+
+
+def _at(array: Array, dtype: type) -> int:
+    """The address of an array that a kernel is about to trust."""
+    assert array.dtype == dtype and array.flags.c_contiguous
+    return address(array)
+
+
+class CompiledKernels:
+    """`portable` does without AVX2's byte shuffle, as a CPU that lacks it must."""
+
+    def __init__(self, portable: bool = False) -> None:
+        self._portable = portable
+
+    def building(self) -> Any:
+        return _serial_blas.held()
+
+    def rotate(self, points: Array, signs: Array) -> Array:
+        width = signs.shape[1]
+        rotated = np.empty((len(points), width), np.float32)
+        source = _at(points, np.float32), len(points), points.shape[1]
+        encoding.rotate_rows(*source, _at(signs, np.float32), width, address(rotated))
+        return rotated
+
+    def grid_codes(self, points: Array, signs: Array, dither: Array, gains: Array, codes: Array) -> None:
+        rotated = self.rotate(points, signs)
+        source, grid = (
+            (address(rotated), len(rotated), rotated.shape[1]),
+            (_at(dither, np.float32), len(dither)),
+        )
+        for gain, rung in zip(gains.tolist(), codes, strict=True):
+            encoding.grid_rows(*source, gain, *grid, _at(rung, np.uint8), codes.shape[2] // 8)
+
+    def parity_codes(self, vectors: Array, matrices: Array, codes: Array) -> None:
+        source = _at(vectors, np.uint8), len(vectors), vectors.shape[1] // 8
+        for matrix, rung in zip(matrices, codes, strict=True):
+            encoding.parity_rows(*source, _at(matrix, np.uint8), _at(rung, np.uint8), codes.shape[2] // 8)
+
+    def sign_blocks(self, points: Array, centres: Array, members: Array, blocks: Array) -> None:
+        sources = _at(points, np.float32), _at(centres, np.float32), _at(members, np.int32)
+        encoding.sign_rows(*sources, len(members), points.shape[1], _at(blocks, np.uint8), blocks.shape[1])
+
+    def prune(self, points: Array, first: int, candidates: Array, leeways: Array, edges: Array) -> None:
+        scratch = np.empty(3 * candidates.shape[1], np.int64)
+        encoding.prune_rows(
+            *(
+                _at(points, points.dtype.type),
+                points[0].nbytes,
+                points.dtype == np.uint8,
+                first,
+                len(candidates),
+            ),
+            *(_at(candidates, np.int32), candidates.shape[1], _at(leeways, np.float32), len(leeways)),
+            *(_at(edges, np.int32), edges.shape[1], address(scratch)),
+        )
+
+    def searcher(self, plan: Plan) -> Searcher:
+        return CompiledSearcher(plan, self._portable or not _has_byte_shuffle())
+
+
+_has_byte_shuffle = cache(has_byte_shuffle)

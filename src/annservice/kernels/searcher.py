@@ -1,0 +1,192 @@
+"""Describes a plan to the compiled search, and gives each thread its scratch memory."""
+
+import threading
+import weakref
+from functools import cache, lru_cache
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from annservice.core import planner, tables
+from annservice.core.arrays import CACHE_LINE, Array, round_up
+from annservice.core.ladder import best_ratio
+from annservice.core.parts import Rows, Segment
+from annservice.core.protocol import LANES, Hits, block_bytes
+from annservice.core.rotation import padded_width
+from annservice.core.settings import MAX_BITS, MAX_REPLICAS, METRICS
+from annservice.core.space import rounding
+from annservice.core.vectors import stored_layout
+from annservice.kernels import layout, search
+from annservice.kernels.graph import QUEUE_SLACK
+from annservice.kernels.hypercube import CHUNK
+from annservice.kernels.pointers import Packed, address, size_of
+
+_described: "weakref.WeakKeyDictionary[Segment | Rows, Packed]" = weakref.WeakKeyDictionary()
+_compiling = threading.Lock()
+
+
+class _Scratch(threading.local):
+    """Pages that no search touches cost nothing, so it is sized for the worst case."""
+
+    size = address = 0
+
+    def grow(self, size: int) -> None:
+        self._memory = np.empty(size + CACHE_LINE, np.uint8)
+        self.size, self.address = size, round_up(address(self._memory), CACHE_LINE)
+
+
+_scratch = _Scratch()
+
+
+@cache
+def compiled_run() -> Any:
+    """One signature serves writable and read-only queries, so that no later call can start a compilation."""
+    run: Any = search.run
+    queries = types.Array(types.float32, 1, "C", readonly=True)
+    with _compiling:
+        if not run.signatures:
+            run.compile(
+                (
+                    types.int64,
+                    types.int64,
+                    queries,
+                    types.float64[::1],
+                    types.int64[::1],
+                    types.int64,
+                    types.int64,
+                )
+            )
+            run.disable_compile()
+    return run
+
+
+class CompiledSearcher:
+    def __init__(self, plan: planner.Plan, portable: bool) -> None:
+        columns, dtype = stored_layout(plan.dim, plan.metric)
+        width = padded_width(plan.dim + (plan.metric == "dot"))
+        rows = max((len(step.part.data) for step in plan.steps), default=0)
+        offsets, self._scratch_size = _scratch_layout(width, plan.k, 1 << rows.bit_length())
+        self._steps = [_describe_step(step) for step in plan.steps]
+        self._plan = Packed(
+            layout.Plan,
+            metric=METRICS.index(plan.metric),
+            dim=plan.dim,
+            width=width,
+            row_bytes=columns * dtype.itemsize,
+            block_bytes=block_bytes(width),
+            rounding=rounding(8 * plan.dim),
+            wide_rounding=rounding(8 * width),
+            portable=portable,
+            k=plan.k,
+            bound=plan.bound,
+            radius=plan.radius,
+            shrink=plan.shrink,
+            stretch=plan.stretch,
+            stop_at_first=plan.stop_at_first,
+            step_count=len(self._steps),
+            steps=np.array([step.address for step in self._steps], np.int64),
+            scratch_offsets=offsets,
+        )
+        self._address, self._k, self._run = self._plan.address, plan.k, compiled_run()
+
+    def one(self, query: Array) -> tuple[Array, Array] | None:
+        if _scratch.size < self._scratch_size:
+            _scratch.grow(self._scratch_size)
+        distances, ids = np.empty(self._k), np.empty(self._k, np.int64)
+        found = self._run(self._address, _scratch.address, query, distances, ids, 0, 0)
+        if found == self._k:
+            return distances, ids
+        return None if found == search.REFUSED else (distances[:found], ids[:found])
+
+    def many(self, queries: Array, leave_out: Array | None, hits: Hits) -> None:
+        if _scratch.size < self._scratch_size:
+            _scratch.grow(self._scratch_size)
+        flat = np.ascontiguousarray(queries).reshape(-1).view(np.float32)
+        left_out = None if leave_out is None else np.ascontiguousarray(leave_out, np.int64)
+        outputs = hits.distances.reshape(-1), hits.ids.reshape(-1)
+        extras = 0 if left_out is None else address(left_out), address(hits.counts)
+        if self._run(self._address, _scratch.address, flat, *outputs, *extras) == search.REFUSED and len(
+            queries
+        ):
+            raise AssertionError("A query reached the search unchecked.")
+
+
+@lru_cache(maxsize=256)
+def _scratch_layout(width: int, k: int, rows: int) -> tuple[Array, int]:
+    """Where each buffer of `layout.Search` begins, and the size of them all."""
+    cells = rows // LANES + LANES
+    sizes = {
+        "exact_query": 8 * width,
+        "unit_query": 4 * width,
+        "point": 4 * width,
+        "rotated": 4 * max(width, MAX_BITS),
+        "lookup": 4 * width,
+        "lanes": 8 * LANES,
+        "codes": MAX_REPLICAS * MAX_BITS // 8,
+        "serials": 8 * k,
+        "squares": 4 * cells,
+        "margins": 4 * cells,
+        "cell_queue": 8 * cells,
+        "chunk": 8 * (CHUNK + 1),
+        "seen": rows // 8 + 8,
+        "queue": 8 * (rows + QUEUE_SLACK),
+        "deferred": 8 * (rows + 1),
+    }
+    assert list(sizes) == list(layout.Search.__annotations__)[-search.BUFFERS :]
+    ends = np.cumsum([round_up(size, CACHE_LINE) for size in (size_of(layout.Search), *sizes.values())])
+    return ends[:-1].copy(), int(ends[-1])
+
+
+def _describe_step(step: planner.Step) -> Packed:
+    data = step.part.data
+    if (described := _described.get(data)) is None:
+        described = _described[data] = _describe_data(data)
+    return Packed(
+        layout.Step,
+        data=described,
+        alive=step.part.alive,
+        method=step.method,
+        spreads=step.spreads,
+        gamma=step.gamma,
+        cutoffs=step.cutoffs,
+        reach=step.reach,
+        reach_radii=0 if step.reach is None else len(step.reach),
+        patience=step.patience,
+        probes=step.probes,
+    )
+
+
+def _describe_data(data: Segment | Rows) -> Packed:
+    if isinstance(data, Rows):
+        primary = {name: np.ascontiguousarray(getattr(data, name)) for name in ("vectors", "ids", "serials")}
+        return Packed(layout.Data, rows=len(data), **primary)
+    arrays, space, rows = data.arrays, data.space, len(data)
+    replicas, rungs, _, code_bytes = arrays["ladder_codes"].shape
+    flips, flip_ends = tables.probe_flips(tables.directory_bits(rows))
+    return Packed(
+        layout.Data,
+        **{
+            name: array
+            for name, array in arrays.items()
+            if name in layout.Data.__annotations__ and name != "hash_key"
+        },
+        rows=rows,
+        scale=space.scale,
+        top_norm=space.top_norm,
+        least_slack=space.least_slack,
+        replicas=replicas,
+        rungs=rungs,
+        bits=data.meta["bits"],
+        code_words=code_bytes // 8,
+        ladder_width=arrays["ladder_signs"].shape[-1] if "ladder_signs" in arrays else 0,
+        best_ratio=best_ratio(space.metric == "hamming"),
+        hash_key=int(arrays["hash_key"][0]),
+        tables=len(arrays["table_starts"]),
+        table_rung=data.meta["table_rung"],
+        buckets=arrays["table_starts"].shape[1] - 1,
+        key_mask=(1 << tables.key_bits(rows)) - 1,
+        flips=flips,
+        flip_ends=flip_ends,
+        cells=len(arrays["centres"]),
+    )
