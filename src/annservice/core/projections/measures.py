@@ -34,6 +34,17 @@ class Distortion:
     eps: float
     spread: float
 
+    @classmethod
+    def of(cls, ratios: Array) -> "Distortion":
+        errors = np.abs(np.square(ratios) - 1)
+        return cls(
+            ratios=ratios,
+            mean=float(ratios.mean()),
+            quantiles=dict(zip(_LEVELS, np.quantile(ratios, _LEVELS).tolist(), strict=True)),
+            eps=float(errors.max()),
+            spread=math.sqrt(np.square(errors).mean()),
+        )
+
 
 class Sample:
     """Some points and their distances, against which any number of projections can be measured."""
@@ -49,15 +60,7 @@ class Sample:
 
     def measure(self, projected: Array) -> Distortion:
         distinct = self._distances > 0
-        ratios = all_distances(projected)[distinct] / self._distances[distinct]
-        errors = np.abs(np.square(ratios) - 1)
-        return Distortion(
-            ratios=ratios,
-            mean=float(ratios.mean()),
-            quantiles=dict(zip(_LEVELS, np.quantile(ratios, _LEVELS).tolist(), strict=True)),
-            eps=float(errors.max()),
-            spread=math.sqrt(np.square(errors).mean()),
-        )
+        return Distortion.of(all_distances(projected)[distinct] / self._distances[distinct])
 
 
 def distortion(

@@ -8,7 +8,7 @@ import numpy as np
 
 from annservice.core.arrays import Array
 from annservice.core.errors import InvalidInput
-from annservice.core.projections.rows import Rows, SparseRows, check_rows, slices_of
+from annservice.core.projections.rows import Rows, SparseRows, check_rows, slices_of, stacked
 
 _TILE_VALUES = 1 << 22
 _TILE_ROWS, _SPARSE_TILE_ROWS = 512, 128
@@ -86,11 +86,8 @@ def smoothness(points: Any) -> float:
 def _dense_tile(points: Rows, first: slice, second: slice) -> tuple[Array, Array]:
     """Two new arrays whose rows have the same differences as these rows, but for columns of zeros."""
     a, b = points[first], points[second]
-    if isinstance(a, SparseRows) and isinstance(b, SparseRows):
-        used, columns = np.unique(np.concatenate([a.indices, b.indices]), return_inverse=True)
-        return (
-            SparseRows(a.indptr, columns[: len(a.indices)], a.values, len(used)).to_dense(float),
-            SparseRows(b.indptr, columns[len(a.indices) :], b.values, len(used)).to_dense(float),
-        )
+    if isinstance(points, SparseRows):
+        both = stacked([a, b]).compacted().to_dense(float)
+        return both[: len(a)], both[len(a) :]
     origin = np.asarray(a, float)[0]
     return a - origin, b - origin

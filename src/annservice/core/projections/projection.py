@@ -28,6 +28,7 @@ _FORMAT = 1
 _BLOCK_VALUES = 1 << 20
 # A product reads the whole matrix once for each block, so it needs tall blocks.
 _BLAS_BLOCK_VALUES = 1 << 24
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError)
 
 File = str | os.PathLike[str] | IO[bytes]
 
@@ -179,22 +180,29 @@ def projection_bytes(kind: str, dim_in: int, dim_out: int) -> int:
 
 def load_projection(path: File) -> Projection:
     """Read what `Projection.save` wrote."""
-    name = shown(os.fspath(path)) if isinstance(path, str | os.PathLike) else "The file"
-    try:
-        with zipfile.ZipFile(path) as archive:
-            # Reading each member to its end is what checks its CRC.
-            stored = {Path(part).stem: np.load(io.BytesIO(archive.read(part))) for part in archive.namelist()}
-        if (version := int(stored["format"])) == _FORMAT:
-            return _from_arrays(stored)
-    except FileNotFoundError:
-        raise NotFound(f"{name} does not exist. Pass a file that Projection.save wrote.") from None
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, RuntimeError, TypeError, ValueError) as error:
-        raise Corrupt(f"{name} is damaged, or is no saved projection. Restore it from a copy.") from error
-    raise InvalidInput(f"{name} has format {version}, and this release reads {_FORMAT}. Upgrade annservice.")
+    if not isinstance(path, str | os.PathLike):
+        return _read(path, "The file")
+    name = repr(os.fspath(path))
+    if not Path(path).is_file():
+        raise NotFound(f"The file {name} does not exist. Pass one that Projection.save wrote.")
+    with Path(path).open("rb") as file:
+        return _read(file, name)
 
 
 def generator(seed: int | None) -> np.random.Generator:
     return np.random.default_rng(None if seed is None else check_integer("seed", seed, 0, 2**128 - 1))
+
+
+def _read(file: IO[bytes], name: str) -> Projection:
+    try:
+        with zipfile.ZipFile(file) as archive:
+            # Reading each member to its end is what checks its CRC.
+            stored = {Path(part).stem: np.load(io.BytesIO(archive.read(part))) for part in archive.namelist()}
+        if (version := int(stored["format"])) == _FORMAT:
+            return _from_arrays(stored)
+    except _DAMAGE as error:
+        raise Corrupt(f"{name} is damaged, or is no saved projection. Restore it from a copy.") from error
+    raise InvalidInput(f"{name} has format {version}, and this release reads {_FORMAT}. Upgrade annservice.")
 
 
 def _from_arrays(stored: dict[str, Array]) -> Projection:

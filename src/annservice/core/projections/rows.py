@@ -1,6 +1,6 @@
 """Where the rows to be projected enter: dense or sparse, checked, and never copied as a whole."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,6 +58,11 @@ class SparseRows:
         counts = np.bincount(self.indices, minlength=self.dim)
         return SparseRows(_starts(counts), self.entry_rows()[order], self.values[order], len(self))
 
+    def compacted(self) -> "SparseRows":
+        """These rows without the columns that none of them uses."""
+        used, columns = np.unique(self.indices, return_inverse=True)
+        return SparseRows(self.indptr, columns, self.values, len(used))
+
     def to_dense(self, dtype: DTypeLike = np.float32) -> Array:
         dense = np.zeros(self.shape, dtype)
         add_at(dense, self.entry_rows(), self.indices, self.values)
@@ -111,6 +116,18 @@ def dense(rows: Rows, dtype: DTypeLike) -> Array:
 
 def take(rows: Rows, numbers: Array) -> Rows:
     return rows.take(numbers) if isinstance(rows, SparseRows) else rows[numbers]
+
+
+def stacked(blocks: Sequence[Any]) -> Any:
+    """Blocks of rows, all dense or all sparse, as one."""
+    if not isinstance(blocks[0], SparseRows):
+        return np.concatenate(blocks)
+    return SparseRows(
+        _starts(np.concatenate([np.diff(block.indptr) for block in blocks])),
+        np.concatenate([block.indices for block in blocks]),
+        np.concatenate([block.values for block in blocks]),
+        max(block.dim for block in blocks),
+    )
 
 
 def transposed(rows: Rows) -> Rows:
