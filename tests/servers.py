@@ -20,6 +20,7 @@ _STOP_SECONDS = 60
 @dataclass
 class Server:
     process: subprocess.Popen[bytes]
+    data: Path | None
     log_path: Path
     url: str = ""
 
@@ -72,7 +73,7 @@ def running_server(
     with tempfile.NamedTemporaryFile(prefix="annservice-", suffix=".log") as log:
         process = subprocess.Popen(command, stdout=log, stderr=log, env=inherited | dict(env or {}), **popen)
         try:
-            server = Server(process, Path(log.name))
+            server = Server(process, data, Path(log.name))
             server.url = server.wait_for(until)["url"]
             yield server
         finally:

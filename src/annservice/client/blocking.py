@@ -84,6 +84,7 @@ class RemoteDatabase(Database):
 
     collections = _blocking(AsyncDatabase.collections)
     drop_collection = _blocking(AsyncDatabase.drop_collection)
+    upload = _blocking(AsyncDatabase.upload)
     job = _blocking(AsyncDatabase.job)
     check = _blocking(AsyncDatabase.check)
     backup = _blocking(AsyncDatabase.backup)

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterable, AsyncIterator, Iterable
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterable
 from contextlib import aclosing, closing
 from typing import IO, Any, Protocol
 
@@ -20,6 +20,9 @@ class Channel(Protocol):
 
     async def send(self, request: httpx.Request, sink: IO[bytes] | None) -> httpx.Response:
         """With a `sink`, a successful answer's body streams into it."""
+
+    async def offload(self, work: Callable[[], None]) -> None:
+        """Do slow local work without holding up an event loop."""
 
     async def sleep(self, seconds: float) -> None: ...
 
@@ -42,6 +45,9 @@ class BlockingChannel:
             else:
                 response.read()
         return response
+
+    async def offload(self, work: Callable[[], None]) -> None:
+        work()
 
     async def sleep(self, seconds: float) -> None:
         time.sleep(seconds)
@@ -70,6 +76,9 @@ class AsyncChannel:
             else:
                 await response.aread()
         return response
+
+    async def offload(self, work: Callable[[], None]) -> None:
+        await asyncio.to_thread(work)
 
     async def sleep(self, seconds: float) -> None:
         await asyncio.sleep(seconds)

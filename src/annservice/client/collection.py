@@ -1,15 +1,17 @@
 """A collection on a server, for `await`. `annservice.Collection` describes each method."""
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Awaitable, Callable, Sequence
+from functools import wraps
 from itertools import repeat
-from typing import IO, Any, Unpack
+from typing import IO, Any, TypeVar, Unpack, cast
 
 import orjson
 
 from annservice.client.channels import Chunks
 from annservice.client.encoding import VectorEncoder, body, json_list, split_lists
 from annservice.client.session import Session
+from annservice.client.transfers import upload
+from annservice.core.errors import InvalidInput
 from annservice.core.results import AuditReport
 from annservice.model.ids import check_ids, new_ids
 from annservice.model.interface import AuditOptions, NearOptions, PromiseOptions, SearchOptions
@@ -18,7 +20,24 @@ from annservice.model.payloads import EMPTY, check_keys, encode_payload, encode_
 from annservice.model.records import Answer, Filter, Id, Info, Job, Page, Payload, Point, Vector, Vectors
 from annservice.model.wire import answer_from_json, record_from_json
 
-_UPLOAD_CHUNK_BYTES = 1 << 20
+Method = TypeVar("Method", bound=Callable[..., Awaitable[Any]])
+
+
+def _sends_vectors(method: Method) -> Method:
+    """The name may since have gone to a collection of another shape. If so, encode for that one instead."""
+
+    @wraps(method)
+    async def attempt(self: "AsyncCollection", *arguments: Any, **options: Any) -> Any:
+        assumed = self._vectors
+        try:
+            return await method(self, *arguments, **options)
+        except InvalidInput:
+            self._vectors = VectorEncoder.of(await self.info())
+            if self._vectors == assumed:
+                raise
+        return await method(self, *arguments, **options)
+
+    return cast(Method, attempt)
 
 
 class AsyncCollection:
@@ -28,6 +47,7 @@ class AsyncCollection:
         self._path = f"/v1/collections/{self.name}"
         self._vectors = VectorEncoder.of(info)
 
+    @_sends_vectors
     async def upsert(
         self, ids: Sequence[Id] | None, vectors: Vectors, payloads: Sequence[Payload | None] | None = None
     ) -> list[Id]:
@@ -50,11 +70,13 @@ class AsyncCollection:
             await self._post("/points", body({}, points=points))
         return checked
 
+    @_sends_vectors
     async def search(self, vector: Vector, k: int = 10, **options: Unpack[SearchOptions]) -> Answer:
         """The k nearest matching points."""
         request = body({"k": k, **options}, vector=self._vectors.one(vector))
         return answer_from_json(await self._post("/search", request))
 
+    @_sends_vectors
     async def search_batch(
         self, vectors: Vectors, k: int = 10, **options: Unpack[SearchOptions]
     ) -> list[Answer]:
@@ -65,11 +87,13 @@ class AsyncCollection:
             answers += map(answer_from_json, found["results"])
         return answers
 
+    @_sends_vectors
     async def near(self, vector: Vector, radius: float, **options: Unpack[NearOptions]) -> Answer:
         """If a point lies within `radius`, one hit within radius + ε|radius|. Otherwise one or none."""
         request = body({"radius": radius, **options}, vector=self._vectors.one(vector))
         return answer_from_json(await self._post("/near", request))
 
+    @_sends_vectors
     async def audit(
         self, queries: Vectors, recalibrate: bool = False, k: int = 10, **options: Unpack[AuditOptions]
     ) -> AuditReport:
@@ -142,20 +166,9 @@ class AsyncCollection:
         job = record_from_json(Job, await self._post("/optimize", None))
         return await self._session.finished(job) if wait else job
 
-    async def upload(self, file: IO[bytes] | Chunks, format: str, **options: Any) -> Job:
-        """Stream a binary file, or chunks of bytes, and start the job that imports it. It is never retried."""
-        chunks = iter(partial(file.read, _UPLOAD_CHUNK_BYTES), b"") if hasattr(file, "read") else file
-        given = {name: _as_text(value) for name, value in options.items() if value is not None}
-        job = await self._post("/imports", chunks, repeatable=False, query={"format": format, **given})
-        return record_from_json(Job, job)
+    async def upload(self, /, file: IO[bytes] | Chunks, format: str, **options: Any) -> Job:
+        """Stream a binary file, or chunks of bytes, and start the job that imports it. Never retried."""
+        return await upload(self._session, self._path, file, format, options)
 
-    async def _post(
-        self, action: str, request: bytes | Chunks | None, repeatable: bool = True, **how: Any
-    ) -> Any:
+    async def _post(self, action: str, request: bytes | None, repeatable: bool = True, **how: Any) -> Any:
         return await self._session.call("POST", self._path + action, request, repeatable=repeatable, **how)
-
-
-def _as_text(value: object) -> str:
-    if isinstance(value, list | tuple):
-        return ",".join(map(str, value))
-    return str(value).lower() if isinstance(value, bool) else str(value)

@@ -2,17 +2,15 @@
 
 import os
 import ssl
-import tarfile
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, ClassVar, Self, Unpack
+from typing import IO, Any, ClassVar, Self, Unpack
 
-from annservice.client.channels import AsyncChannel, Channel
+from annservice.client.channels import AsyncChannel, Channel, Chunks
 from annservice.client.collection import AsyncCollection
 from annservice.client.encoding import body
 from annservice.client.session import Session
-from annservice.core.errors import Conflict
+from annservice.client.transfers import download_backup, upload
 from annservice.core.scalars import check_flag
 from annservice.model.interface import CollectionOptions
 from annservice.model.names import check_name
@@ -70,6 +68,10 @@ class AsyncDatabase:
         """Delete a collection and its data."""
         await self._session.call("DELETE", _path_of(name), repeatable=False)
 
+    async def upload(self, /, name: str, file: IO[bytes] | Chunks, format: str, **options: Any) -> Job:
+        """As a collection's `upload`. The job creates the collection if there is none."""
+        return await upload(self._session, _path_of(name), file, format, options)
+
     async def job(self, id: str) -> Job:
         """The present state of a job."""
         return await self._session.job(id)
@@ -82,20 +84,11 @@ class AsyncDatabase:
 
     async def backup(self, destination: str | os.PathLike[str]) -> None:
         """Download a consistent copy, which opens as a data folder, to a new or empty local folder."""
-        folder = Path(destination)
-        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-            raise Conflict(f"{str(folder)!r} is not an empty folder. Back up to a new or empty one.")
-        folder.mkdir(parents=True, exist_ok=True)
-        # Downloaded whole before any of it is unpacked, so that a lost connection leaves no half copy.
-        with tempfile.TemporaryFile(dir=folder) as download:
-            await self._session.call("GET", "/v1/backup", repeatable=False, long=True, sink=download)
-            download.seek(0)
-            with tarfile.open(fileobj=download, mode="r:") as archive:
-                archive.extractall(folder, filter="data")
+        await download_backup(self._session, Path(destination).expanduser().resolve())
 
     async def close(self) -> None:
         """Let go of the connections."""
-        await self._session.close()
+        await self._session.channel.close()
 
     async def __aenter__(self) -> Self:
         return self

@@ -1,4 +1,4 @@
-"""Arguments as request bodies. They pass the embedded checks first, so a split batch is refused as a whole."""
+"""Arguments as request bodies. They are checked here first, so a split batch is refused as a whole."""
 
 import json
 from collections.abc import Iterable, Iterator
@@ -13,6 +13,7 @@ from annservice.core.projections import SparseRows
 from annservice.core.scalars import shown
 from annservice.core.vectors import check_vector, check_vectors
 from annservice.model.filters import parse_filter
+from annservice.model.ids import check_id
 from annservice.model.records import Info, Vector, Vectors
 from annservice.model.sparse import holds_sparse, sparse_rows
 from annservice.model.wire import to_base64
@@ -34,6 +35,8 @@ class VectorEncoder:
         return cls(settings["dim"], "l2" if settings["projection"] else settings["metric"])
 
     def one(self, vector: Vector) -> bytes:
+        if isinstance(vector, dict) and vector.keys() == {"id"}:
+            return orjson.dumps({"id": check_id(vector["id"])})
         if not holds_sparse(vector):
             return self._dense(check_vector(vector, self.dim, self.metric))
         rows = sparse_rows(vector, self.dim, "vector")

@@ -4,7 +4,6 @@ import random
 import re
 import ssl
 from collections.abc import Callable, Mapping
-from itertools import count
 from typing import IO, Any
 
 import httpx
@@ -53,7 +52,7 @@ class Session:
         self._endless = httpx.Timeout(timeout, connect=connect, read=None)
         base = _check_url(url)
         self.url = str(base.copy_with(userinfo=b"")).rstrip("/")
-        self._channel = open_channel(base_url=base, headers=headers, verify=verify)
+        self.channel = open_channel(base_url=base, headers=headers, verify=verify)
 
     async def call(
         self,
@@ -71,23 +70,25 @@ class Session:
         A request that the server never took on is tried again. One that it may have carried out is tried
         again only if it is `repeatable`. `long` work, which grows with the data, has no time-out.
         """
-        if self._channel.http.is_closed:
-            raise Error("This connection is closed. Call connect again.")
+        if self.channel.http.is_closed:
+            raise Unavailable("The database has been closed. Connect again.")
         streamed = not isinstance(body, bytes | None)
-        request = self._channel.http.build_request(
+        request = self.channel.http.build_request(
             method,
             path,
-            content=body if isinstance(body, bytes | None) else self._channel.stream_of(body),
+            content=body if isinstance(body, bytes | None) else self.channel.stream_of(body),
             params=query,
             headers={"Content-Type": "application/octet-stream" if streamed else "application/json"},
             timeout=self._endless if long else self._timeout,
         )
-        for attempt in count():
+        attempt = 0
+        while True:
             pause = _FIRST_PAUSE * 2 ** min(attempt, 6)
             try:
-                response = await self._channel.send(request, sink)
+                response = await self.channel.send(request, sink)
             except httpx.RequestError as failure:
                 error = self._lost(failure, repeatable)
+                error.__cause__ = failure
                 # Repeating a request that timed out would add to the load that made it slow.
                 again = isinstance(failure, _NEVER_SENT) or (
                     repeatable and not isinstance(failure, httpx.TimeoutException)
@@ -101,7 +102,8 @@ class Session:
             if not again or streamed or attempt == self._retries or pause > _LONGEST_PAUSE:
                 raise error
             # The spread keeps clients that were refused together from coming back together.
-            await self._channel.sleep(pause * random.uniform(1, 1.5))
+            await self.channel.sleep(pause * random.uniform(1, 1.5))
+            attempt += 1
 
     async def job(self, id: str) -> Job:
         if not isinstance(id, str) or not id:
@@ -113,14 +115,11 @@ class Session:
         """Wait for the job, and raise its error if it fails."""
         pause = 0.005
         while job.state == "running":
-            await self._channel.sleep(pause)
+            await self.channel.sleep(pause)
             job, pause = await self.job(job.id), min(2 * pause, _LONGEST_POLL)
         if job.error is not None:
             raise error_from_json(job.error)
         return job
-
-    async def close(self) -> None:
-        await self._channel.close()
 
     def _json_of(self, response: httpx.Response) -> Any:
         try:

@@ -84,7 +84,7 @@ def _from_base64(text: str, dim: int, metric: str, name: str) -> Array:
         raw = binascii.a2b_base64(text, strict_mode=True)
     except ValueError:
         raise InvalidInput(
-            f"{name} is {shown(text)}, which is not base64. Pass a list of numbers, or base64 of {dim} {form}."
+            f"{name} is {shown(text)}, which is not base64. Pass numbers, or base64 of {dim} {form}."
         ) from None
     size = -(-dim // 8) if metric == "hamming" else dim * _FLOAT32.itemsize
     if len(raw) != size:
@@ -101,7 +101,9 @@ def _from_base64(text: str, dim: int, metric: str, name: str) -> Array:
 
 def answer_to_json(answer: Answer) -> dict[str, Any]:
     """`vector` and `explain` appear only where they were asked for."""
-    hits = [{"id": hit.id, "distance": hit.distance, "payload": hit.payload} for hit in answer.hits]
+    hits: list[dict[str, Any]] = [
+        {"id": hit.id, "distance": hit.distance, "payload": hit.payload} for hit in answer.hits
+    ]
     if hits and answer.hits[0].vector is not None:
         for shaped, hit in zip(hits, answer.hits, strict=True):
             shaped["vector"] = hit.vector

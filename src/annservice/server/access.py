@@ -30,7 +30,7 @@ def require_full(granted: Access, action: str) -> None:
 
 
 class Doorkeeper:
-    """Decides from the headers alone, before routing, so that a path is closed unless it is listed as open."""
+    """Decides from the headers alone, before routing, so that a path is closed unless listed as open."""
 
     def __init__(self, settings: ServerSettings) -> None:
         keys = {Access.READ: settings.read_key, Access.FULL: settings.api_key}
@@ -53,9 +53,7 @@ class Doorkeeper:
         sent = hashlib.sha256(key.strip()).digest()
         matches = [access for access, digest in self._digests.items() if hmac.compare_digest(sent, digest)]
         if not matches:
-            raise Unauthorized(
-                "The key is wrong. Send the server's ANNSERVICE_API_KEY or ANNSERVICE_READ_KEY."
-            )
+            raise Unauthorized("The key is wrong. Send ANNSERVICE_API_KEY or ANNSERVICE_READ_KEY.")
         return matches[0]
 
     def _refuse_foreign_pages(self, headers: Headers, is_open: bool) -> None:

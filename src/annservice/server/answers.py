@@ -1,4 +1,4 @@
-"""The answers, as the API description shows them. Tests hold real answers to these; routes do not build them."""
+"""The answers, as the API description shows them. Routes do not build these; tests compare."""
 
 from typing import Any, Literal
 

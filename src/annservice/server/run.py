@@ -83,7 +83,7 @@ def _configure(service: Service) -> uvicorn.Config:
         config.load()
     except (ssl.SSLError, PermissionError) as error:
         raise InvalidInput(
-            f"Cannot use the TLS files: {error}. Pass a PEM certificate as --tls-cert, and its key as --tls-key."
+            f"Cannot use the TLS files: {error}. Pass PEM files as --tls-cert and --tls-key."
         ) from None
     return config
 

@@ -69,6 +69,13 @@ _VECTOR_FORMS = (
     "Numbers; or base64 of little-endian float32, or for `hamming` of the bits packed high bit first; "
     "or, with a projection, `indices` and `values`."
 )
+_STORED_POINT: Schema = _OBJECT | {
+    "properties": {"id": _ID},
+    "required": ["id"],
+    "additionalProperties": False,
+}
+_QUERY: Schema = {"anyOf": [*_VECTOR["anyOf"], _STORED_POINT]}
+_QUERY_FORMS = f'{_VECTOR_FORMS} Or `{{"id": ID}}`, for that stored point.'
 _FILTER = 'Only matching points count, as in `{"year": {"$gte": 2000}}`.'
 
 Name = Annotated[
@@ -181,7 +188,7 @@ class _QueryForNearest(_QueryForHits):
 
 class Search(_QueryForNearest):
     model_config = _example(vector=[1.0, 0.0, 0.0], k=5, filter={"year": {"$gte": 2000}})
-    vector: Any = _value(_VECTOR_FORMS, _VECTOR)
+    vector: Any = _value(_QUERY_FORMS, _QUERY)
 
 
 class SearchBatch(_QueryForNearest):
@@ -191,7 +198,7 @@ class SearchBatch(_QueryForNearest):
 
 class Near(_QueryForHits):
     model_config = _example(vector=[1.0, 0.0, 0.0], radius=0.1)
-    vector: Any = _value(_VECTOR_FORMS, _VECTOR)
+    vector: Any = _value(_QUERY_FORMS, _QUERY)
     radius: Any = _value("If a point is this near, there is a hit within radius + ε|radius|.", _NUMBER)
 
 

@@ -1,9 +1,10 @@
 """What the routes share: the database, once it is ready, and the lanes that work on it."""
 
+from contextlib import suppress
+
 from annservice.core.errors import Corrupt, Unavailable
 from annservice.kernels import warm_up
 from annservice.server.lanes import Lane
-from annservice.server.logs import log
 from annservice.server.settings import IN_MEMORY, ServerSettings
 from annservice.store import LocalDatabase
 
@@ -32,7 +33,7 @@ class Service:
     def check_ready(self) -> None:
         if not self.ready:
             raise Unavailable(
-                "The server is still opening its data and compiling its kernels. Try again when /readyz answers 200."
+                "The server is opening its data and compiling its kernels. Try again when /readyz says 200."
             )
 
     def open(self) -> None:
@@ -40,10 +41,8 @@ class Service:
         self._database = LocalDatabase(None if self.settings.data == IN_MEMORY else self.settings.data)
         warm_up()
         for name in self._database.collections():
-            try:
+            with suppress(Corrupt):  # The store logs it, and the others are served.
                 self._database.collection(name)
-            except Corrupt as error:
-                log.error("damaged collection", extra={"fields": {"collection": name, "detail": str(error)}})
         self.ready = True
 
     def close(self) -> None:

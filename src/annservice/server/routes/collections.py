@@ -66,7 +66,7 @@ def add_routes(api: Api) -> None:
 
     @api.route(f"POST {COLLECTION}/optimize", Access.FULL, service.write_lane, answers.Job, status=202)
     def optimize(name: Name) -> Response:
-        """Start a job that builds now what would be built as the collection grows, and purges deleted data."""
+        """Start a job that builds the whole index now, and purges deleted data."""
         return accepted(service.database.collection(name).optimize(wait=False))
 
 

@@ -46,7 +46,7 @@ def add_routes(api: Api) -> None:
         request_body={"required": True, "content": {"application/octet-stream": _FILE}},
     )
     async def import_file(request: Request, name: Name) -> Response:
-        """Start a job that imports the file in the body, all of it or nothing. It creates a missing collection."""
+        """Start a job that imports the file in the body, all or nothing. It creates a missing collection."""
         database, options = service.database, dict(request.query_params)
         check_name(name)
         format = check_choice("format", options.pop("format", None), list(FORMAT_NAMES))
@@ -57,7 +57,9 @@ def add_routes(api: Api) -> None:
 
         def work(progress: Callable[[float], None]) -> dict[str, Any]:
             try:
-                return import_upload(database, name, path, format, options, progress)
+                return import_upload(
+                    database, name, path, format, options, progress, settings.max_import_bytes
+                )
             finally:
                 places.release()
                 path.unlink(missing_ok=True)

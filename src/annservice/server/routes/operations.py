@@ -1,7 +1,7 @@
 """Jobs, backup, check, health and metrics."""
 
-from itertools import chain
-from typing import Annotated, Any
+from collections.abc import Generator
+from typing import Annotated, Any, cast
 
 from fastapi import Path
 from starlette.background import BackgroundTask
@@ -40,13 +40,12 @@ def add_routes(api: Api, metrics: Metrics) -> None:
     )
     def backup() -> Response:
         """A consistent copy, taken while writes go on. Unpacked, it is a data folder. It holds the seeds."""
-        chunks = service.database.backup_tar()
-        # Taken before the answer begins, so that an early failure is still a problem document.
-        first = next(chunks)
+        chunks = cast(Generator[bytes], service.database.backup_tar())
         return StreamingResponse(
-            chain([first], chunks),
+            chunks,
             media_type=_TAR,
             headers={"Content-Disposition": 'attachment; filename="annservice-backup.tar"'},
+            # This lets go of the files even if the client hangs up.
             background=BackgroundTask(chunks.close),
         )
 
