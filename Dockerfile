@@ -1,0 +1,23 @@
+FROM python:3.12-slim AS build
+WORKDIR /source
+COPY pyproject.toml README.md LICENSE ./
+COPY src src
+ARG EXTRAS=formats
+RUN python -m venv /opt/annservice && /opt/annservice/bin/pip install --no-cache-dir ".[$EXTRAS]"
+
+FROM python:3.12-slim
+RUN useradd --uid 10001 --no-create-home annservice && install -d -o annservice -g annservice /data /cache
+COPY --from=build /opt/annservice /opt/annservice
+# Kernels are compiled for the CPU that runs them, so at the first start and not here.
+ENV PATH=/opt/annservice/bin:$PATH \
+    ANNSERVICE_HOST=0.0.0.0 \
+    ANNSERVICE_PORT=8000 \
+    ANNSERVICE_DATA=/data \
+    ANNSERVICE_CACHE_DIR=/cache
+USER 10001
+VOLUME ["/data", "/cache"]
+EXPOSE 8000
+HEALTHCHECK --interval=15s --timeout=5s --start-period=5m \
+    CMD ["python", "-c", "import http.client, os; c = http.client.HTTPConnection('127.0.0.1', int(os.environ['ANNSERVICE_PORT'])); c.request('GET', '/readyz'); raise SystemExit(c.getresponse().status != 200)"]
+ENTRYPOINT ["annservice"]
+CMD ["serve"]
