@@ -94,12 +94,13 @@ def test_every_kind_of_write_advances_the_generation(plane):
 
 
 def test_configure_changes_the_promise(plane):
+    assert plane.search([0, 0]).promise.eps == 0.05
     assert plane.configure(eps=0.25, audit_share=0.5)["settings"]["audit_share"] == 0.5
     with pytest.raises(InvalidInput, match="delta"):
         plane.configure(eps=0.5, delta=7)
     with pytest.raises(InvalidInput, match="metric"):
         plane.configure(metric="dot")
-    assert plane.info()["settings"]["eps"] == 0.25
+    assert plane.info()["settings"]["eps"] == plane.search([0, 0]).promise.eps == 0.25
 
 
 def test_optimize_runs_as_a_job(db, plane):

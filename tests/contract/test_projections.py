@@ -22,6 +22,7 @@ def test_a_million_dimensions_are_searched_in_the_projected_space(words):
     answer = words.search(bags[7], k=2, with_vector=True)
     own, other = answer.hits
     assert (own.id, own.distance, len(own.vector), answer.promise.space) == (7, 0, 64, "projected")
+    assert words.search({"id": 7}, k=2, with_vector=True) == answer
     assert other.distance == pytest.approx(np.linalg.norm(np.subtract(own.vector, other.vector)))
     assert (
         words.info()["settings"].items()

@@ -5,7 +5,7 @@ import time
 import numpy as np
 import pytest
 
-from annservice import Hit, InvalidInput, TooLarge
+from annservice import Hit, InvalidInput, NotFound, TooLarge
 
 
 @pytest.fixture
@@ -31,6 +31,12 @@ def test_options_choose_what_an_answer_holds(triangle):
     assert triangle.search([3, 3]).explain is None
 
 
+def test_a_stored_point_can_be_the_query(triangle):
+    assert triangle.search({"id": "far"}) == triangle.search([3, 4])
+    with pytest.raises(NotFound, match="'gone'"):
+        triangle.near({"id": "gone"}, radius=1)
+
+
 def test_radius_and_near(triangle):
     answers = triangle.search_batch([[0, 0], [9, 9], [3, 3]], radius=2)
     assert [[hit.id for hit in answer.hits] for answer in answers] == [["near", "tie"], [], ["far"]]
@@ -42,6 +48,8 @@ def test_radius_and_near(triangle):
     "options",
     [
         {"k": 0},
+        {"k": True},
+        {"k": [1]},
         {"k": 16_385},
         {"eps": -1},
         {"method": "magic"},
@@ -51,6 +59,7 @@ def test_radius_and_near(triangle):
     ],
 )
 def test_bad_options_are_named(triangle, options):
+    triangle.search([0, 0], k=1)
     with pytest.raises(InvalidInput, match=next(iter(options))):
         triangle.search([0, 0], **options)
 
@@ -58,6 +67,9 @@ def test_bad_options_are_named(triangle, options):
 def test_bad_queries_are_refused(triangle):
     with pytest.raises(InvalidInput, match="3 values"):
         triangle.search([0, 0, 0])
+    for value in (np.nan, np.inf, 1.1e15, 3e38):
+        with pytest.raises(InvalidInput, match="position 1"):
+            triangle.search(np.float32([0, value]))
     with pytest.raises(InvalidInput, match="vector"):
         triangle.search([[0, 0], [1, 1]])
     with pytest.raises(TooLarge, match="1,000,000"):

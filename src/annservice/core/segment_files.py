@@ -13,7 +13,6 @@ import os
 import struct
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -24,6 +23,7 @@ from numpy.typing import DTypeLike
 from annservice.core.arrays import CACHE_LINE, Array, round_up
 from annservice.core.errors import Corrupt, DiskFull, Error
 from annservice.core.parts import Segment
+from annservice.core.threads import run_all
 
 FORMAT_VERSION = 1
 _MAGIC = b"ANNARRAY"
@@ -192,8 +192,10 @@ def _crc_bytes(data: bytes) -> bytes:
 
 
 def _checksums(raw: Array) -> list[int]:
-    blocks = [raw[start : start + _BLOCK_BYTES].data for start in range(0, len(raw), _BLOCK_BYTES)]
-    if len(blocks) < 2:
-        return list(map(zlib.crc32, blocks))
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        return list(pool.map(zlib.crc32, blocks))
+    checksums = [0] * -(-len(raw) // _BLOCK_BYTES)
+
+    def sum_block(block: int) -> None:
+        checksums[block] = zlib.crc32(raw[block * _BLOCK_BYTES :][:_BLOCK_BYTES].data)
+
+    run_all(sum_block, range(len(checksums)))
+    return checksums

@@ -58,12 +58,18 @@ class Catalog:
         try:
             if records is None:
                 check_version(self.writer.value("PRAGMA user_version"), FILE_NAME)
+                self._check_tables()
                 self.ledger = Ledger(**self.json("ledger"))
             else:
                 self._create(records)
         except Error as error:
             self.close(error)
             raise
+
+    def _check_tables(self) -> None:
+        stored = {sql for (sql,) in self.writer.run("SELECT sql FROM sqlite_master")}
+        if not stored >= {f"CREATE TABLE {table}".encode() for table in _TABLES}:
+            raise Corrupt("The catalog's tables are not those of a collection.")
 
     def _create(self, records: dict[str, bytes]) -> None:
         self.ledger = Ledger(segments=[])

@@ -1,16 +1,19 @@
 """The embedded `Collection`."""
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Unpack
 
 import orjson
 
-from annservice.core.errors import InvalidInput
+from annservice.core.arrays import Array
+from annservice.core.errors import InvalidInput, Unavailable
 from annservice.core.projections import distortion_bound
 from annservice.core.results import AuditReport
 from annservice.core.scalars import check_flag, check_integer
+from annservice.core.threads import Stopped, stoppable
 from annservice.model.filters import ParsedFilter, parse_filter
-from annservice.model.ids import check_ids, new_ids
+from annservice.model.ids import check_id, check_ids, new_ids
 from annservice.model.interface import AuditOptions, Collection, NearOptions, PromiseOptions, SearchOptions
 from annservice.model.lists import check_one_each
 from annservice.model.payloads import check_keys, encode_payload, encode_payloads
@@ -30,7 +33,6 @@ from annservice.model.records import (
 from annservice.store import fetching, searching
 from annservice.store.change import NewPoints
 from annservice.store.contents import Contents
-from annservice.store.definition import check_options
 from annservice.store.jobs import Jobs
 from annservice.store.loading import live_serials
 
@@ -73,29 +75,31 @@ class LocalCollection(Collection):
             return checked
 
     def search(self, vector: Vector, k: int = 10, **options: Unpack[SearchOptions]) -> Answer:
-        check_options(options, SearchOptions)
+        filter = options.pop("filter", None)
         with self._find(self.name) as contents:
-            return searching.search(contents, contents.space.row(vector), k=k, **options)[0]
+            asked = contents.checker.asked(SearchOptions, k, options)
+            return searching.search_one(contents, _query(contents, vector), asked, filter)
 
     def search_batch(self, vectors: Vectors, k: int = 10, **options: Unpack[SearchOptions]) -> list[Answer]:
-        check_options(options, SearchOptions)
+        filter = options.pop("filter", None)
         with self._find(self.name) as contents:
-            return searching.search(contents, contents.space.rows(vectors), k=k, **options)
+            asked = contents.checker.asked(SearchOptions, k, options)
+            return searching.search_many(contents, contents.space.rows(vectors), asked, filter)
 
     def near(self, vector: Vector, radius: float, **options: Unpack[NearOptions]) -> Answer:
-        check_options(options, NearOptions)
+        filter = options.pop("filter", None)
         with self._find(self.name) as contents:
-            return searching.search(
-                contents, contents.space.row(vector), radius=radius, near=True, **options
-            )[0]
+            asked = contents.checker.asked(NearOptions, radius, options)
+            return searching.search_one(contents, _query(contents, vector), asked, filter)
 
     def audit(
         self, queries: Vectors, recalibrate: bool = False, k: int = 10, **options: Unpack[AuditOptions]
     ) -> AuditReport:
-        check_options(options, AuditOptions)
+        filter = options.pop("filter", None)
         with self._find(self.name) as contents:
+            asked = contents.checker.asked(AuditOptions, k, options)
             return searching.audit(
-                contents, contents.space.rows(queries, "queries"), recalibrate, k=k, **options
+                contents, contents.space.rows(queries, "queries"), asked, filter, recalibrate
             )
 
     def get(self, ids: Sequence[Id]) -> list[Point | None]:
@@ -187,14 +191,25 @@ class LocalCollection(Collection):
         wait = check_flag("wait", wait)
         contents = self._find(self.name)
 
+        interrupted = threading.Event()
+
         def work(report: Callable[[float], None]) -> None:
-            with contents:
-                contents.engine.optimize()
+            with contents, stoppable(interrupted):
+                try:
+                    contents.engine.optimize()
+                except Stopped:
+                    raise Unavailable("optimize was interrupted. Call it again.") from None
                 report(0.9)
                 contents.catalog.purge()
 
         job, outcome = self._jobs.start(work)
-        return outcome.result() if wait else job
+        if not wait:
+            return job
+        try:
+            return outcome.result()
+        finally:
+            # After Ctrl-C, closing the database would otherwise wait for the whole build.
+            interrupted.set()
 
     def export_batches(self) -> Iterator[Batch]:
         """Every point, as it was at this call."""
@@ -204,6 +219,13 @@ class LocalCollection(Collection):
     def work(self) -> dict[str, Any]:
         """Totals since opening: `searches` by (method, guarantee), and points `screened` and `verified`."""
         return self._find(self.name).tally.totals()
+
+
+def _query(contents: Contents, vector: Vector) -> Array:
+    """`{"id": ...}` stands for a stored point, whose original vector a projected collection no longer has."""
+    if type(vector) is dict and vector.keys() == {"id"}:
+        return fetching.stored_row(contents, check_id(vector["id"], "vector.id"))
+    return contents.space.row(vector)
 
 
 def _delete_matching(contents: Contents, filter: ParsedFilter) -> int:

@@ -21,6 +21,7 @@ from annservice.store.definition import Definition
 from annservice.store.id_table import IdTable
 from annservice.store.keepers import CatalogKeeper
 from annservice.store.loading import live_serials, load_calibration, load_parts
+from annservice.store.options import SearchChecker
 from annservice.store.space import Space
 from annservice.store.tally import Tally
 from annservice.store.views import Revision, View
@@ -78,6 +79,7 @@ class Contents:
         )
         self.audit = LiveAudit(self.engine, self.definition.audit_share)
         self.tally = Tally()
+        self.checker = SearchChecker(settings)
         self.writer = Writer(self.commit, self.engine.keep_up)
 
     def __enter__(self) -> Self:
@@ -180,7 +182,7 @@ class Contents:
             with self.catalog.transaction() as ledger:
                 self.catalog.put("definition", definition.record())
                 ledger.generation = self.engine.snapshot.generation + 1
-            self.definition = definition
+            self.definition, self.checker = definition, SearchChecker(definition.settings)
             self.audit.share = definition.audit_share
             self.engine.configure(definition.settings)
 

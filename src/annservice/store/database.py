@@ -2,12 +2,12 @@
 
 import logging
 import threading
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, BinaryIO, Unpack
-from weakref import WeakValueDictionary
 
 from annservice.core.errors import Conflict, Corrupt, Error, NotFound, Unavailable
 from annservice.core.parts import Segment
@@ -43,11 +43,13 @@ class LocalDatabase(Database):
         self._temporary: TemporaryDirectory[str] | None = None
         self._jobs = Jobs()
         self._lock = threading.Lock()
-        self._name_locks: WeakValueDictionary[str, threading.RLock] = WeakValueDictionary()
+        self._name_locks: weakref.WeakValueDictionary[str, threading.RLock] = weakref.WeakValueDictionary()
         self._names = set(self._folder.names() if self._folder else [])
         self._open: dict[str, Contents] = {}
         self._damage: dict[str, str] = {}
         self._closed = False
+        self._finalizer = weakref.finalize(self, _close_forgotten, self._jobs, self._open, self._folder)
+        self._finalizer.atexit = False
 
     def create_collection(
         self,
@@ -82,7 +84,7 @@ class LocalDatabase(Database):
         with self._holding(name):
             self._check_exists(name)
             self._let_go(name, _no_such(name))
-            withdrawn = self._folder and self._folder.withdraw(name)
+            withdrawn = self._folder.withdraw(name) if self._folder else None
             self._names.remove(name)
             if self._folder and withdrawn:
                 self._folder.erase(withdrawn)
@@ -98,7 +100,7 @@ class LocalDatabase(Database):
 
         def fill(contents: Contents) -> None:
             nonlocal rows
-            rows = import_into(contents, batches, self._folder and self._folder.scratch)
+            rows = import_into(contents, batches, self._folder.scratch if self._folder else None)
 
         if create is None or not self._create(name, Definition.of(**create), exist_ok=True, fill=fill):
             fill(self._contents(check_name(name)))
@@ -140,6 +142,7 @@ class LocalDatabase(Database):
         return backups.stream_tar(self.collections(), self._files_of, self.scratch_folder())
 
     def close(self) -> None:
+        self._finalizer.detach()
         self._jobs.finish()
         with self._lock:
             self._closed = True
@@ -191,7 +194,7 @@ class LocalDatabase(Database):
 
     def _load(self, name: str, records: dict[str, bytes] | None = None) -> Contents:
         """Open a collection, or with `records` start one."""
-        folder = self._folder and self._folder.of(name)
+        folder = self._folder.of(name) if self._folder else None
         with file_errors(f"open collection {name!r}"):
             catalog = Catalog(folder, records)
             try:
@@ -270,6 +273,23 @@ class LocalDatabase(Database):
                 paths = [path for path in self._folder.of(name).iterdir() if path.is_file()]
                 return [stack.enter_context(path.open("rb")) for path in paths]
             return backups.open_files(contents, staging, stack)
+
+
+def _close_forgotten(jobs: Jobs, collections: dict[str, Contents], folder: DataFolder | None) -> None:
+    """For a database that was dropped without `close`: no merge may go on once another can take the folder."""
+
+    def close() -> None:
+        jobs.finish()
+        for contents in collections.values():
+            contents.close(_is_closed())
+        if folder:
+            folder.close()
+
+    if threading.current_thread() is threading.main_thread():
+        close()
+    else:
+        # The collector may have stopped one of the very threads that closing waits for.
+        threading.Thread(target=close, name="annservice-close").start()
 
 
 def _no_such(name: str) -> NotFound:

@@ -1,27 +1,17 @@
 """What a collection is created with: the engine's settings, and what only collections have."""
 
 import json
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from annservice.core.errors import Conflict, InvalidInput
-from annservice.core.scalars import check_integer, check_number, shown
+from annservice.core.errors import Conflict
+from annservice.core.scalars import check_integer, check_number
 from annservice.core.settings import Settings
 from annservice.model.interface import CollectionOptions, PromiseOptions
+from annservice.store.options import check_options
 from annservice.store.projecting import MAX_INPUT_DIM, check_projection, draw
 
 DEFAULT_AUDIT_SHARE = 0.01
-
-
-def check_options(options: Mapping[str, object], kind: Any) -> None:
-    """Refuse options that the `TypedDict` does not have."""
-    known = kind.__optional_keys__
-    if not known.issuperset(options):
-        unknown = next(name for name in options if name not in known)
-        raise InvalidInput(
-            f"There is no option {shown(unknown)} here. Pass any of: {', '.join(sorted(known))}."
-        )
 
 
 @dataclass(frozen=True)
@@ -48,7 +38,7 @@ class Definition:
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Definition":
-        return cls(**record | {"settings": Settings(**record["settings"])})
+        return replace(cls(**record), settings=Settings(**record["settings"]))
 
     def record(self) -> bytes:
         return json.dumps(asdict(self)).encode()

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 import orjson
 
-from annservice.core.arrays import row_slices
-from annservice.core.errors import InvalidInput
+from annservice.core.arrays import Array, row_slices
+from annservice.core.errors import InvalidInput, NotFound
 from annservice.core.scalars import shown
 from annservice.model.filters import ParsedFilter
 from annservice.model.ids import check_id, keys_of
@@ -22,12 +22,17 @@ _PAYLOAD_BYTES_ALLOWED_FOR = 1024
 
 
 def get(contents: Contents, ids: list[Id]) -> list[Point | None]:
-    # The lock makes the catalog's ids those of the view.
-    with contents.engine.lock:
-        view = contents.view()
-        serials, written = points.find(contents.catalog.reader, ids)
+    view, serials, written = _found(contents, ids)
     found = dict(zip(keys_of(written), _points(contents, view, serials, True, True), strict=True))
     return [found.get(key) for key in keys_of(ids)]
+
+
+def stored_row(contents: Contents, id: Id) -> Array:
+    """A point's vector in stored form, as a matrix of one row."""
+    view, serials, _ = _found(contents, [id])
+    if not serials:
+        raise NotFound(f"Collection {contents.name!r} has no point {shown(id)} to search from. Check the id.")
+    return view.snapshot.vectors_of(np.array(serials))
 
 
 def scroll(
@@ -44,7 +49,7 @@ def scroll(
     stride = limit + 1
     with contents.engine.lock:
         view = contents.view(filter)
-        matches = filter and view.matching_slots(filter)
+        matches = view.matching_slots(filter) if filter else None
         while len(serials) <= limit:
             passed, ids = points.page(contents.catalog.reader, after, stride)
             if matches is None:
@@ -73,6 +78,12 @@ def export(contents: Contents, view: View) -> Iterator[Batch]:
                 view.payloads(contents.catalog.reader, some.tolist()),
                 contents.space.is_projected,
             )
+
+
+def _found(contents: Contents, ids: list[Id]) -> tuple[View, list[int], list[Id]]:
+    # The lock makes the catalog's ids those of the view.
+    with contents.engine.lock:
+        return contents.view(), *points.find(contents.catalog.reader, ids)
 
 
 def _points(

@@ -24,6 +24,13 @@ class IdTable:
     ids: Growing
     _segment_slots: WeakKeyDictionary[Segment, Array] = field(default_factory=WeakKeyDictionary)
     _tail_slots: tuple[Array, Array] | None = None
+    _first_of_run: int | None = None
+    """The first serial if the others follow without a gap, which spares `slots` its search."""
+
+    def __post_init__(self) -> None:
+        serials = self.serials.values
+        if len(serials) and serials[-1] - serials[0] == len(serials) - 1:
+            self._first_of_run = int(serials[0])
 
     @classmethod
     def of(cls, serials: Array, ids: Array) -> "IdTable":
@@ -34,13 +41,15 @@ class IdTable:
         return len(self.serials.values)
 
     def slots(self, serials: Array) -> Array:
-        return self.serials.values.searchsorted(serials)
+        if self._first_of_run is None:
+            return self.serials.values.searchsorted(serials)
+        return serials - self._first_of_run if self._first_of_run else serials
 
     def ids_of(self, serials: Array) -> list[Id]:
         return self.ids.values[self.slots(serials)].tolist()
 
     def slots_of_rows(self, part: Part) -> Array:
-        """Each row's slot. That of a dead row means nothing, and may lie one past the end."""
+        """Each row's slot. That of a dead row means nothing, and may lie outside the table."""
         data = part.data
         if isinstance(data, Segment):
             if (slots := self._segment_slots.get(data)) is None:

@@ -112,7 +112,7 @@ def write_payloads(link: Link, serials: Sequence[int], payloads: list[bytes]) ->
 
 def read_payloads(link: Link, serials: Sequence[int]) -> dict[int, bytes]:
     """Those that are stored and sound, by serial."""
-    payloads = {}
+    payloads: dict[int, bytes] = {}
     for some in _chunks(serials):
         [(found, checksums, joined)] = link.run(
             "SELECT json_group_array(serial), json_group_array(checksum), group_concat(json, char(10)) "

@@ -1,74 +1,78 @@
-"""From a collection's search options to the engine, and from its result to answers."""
+"""From a collection's search options to the engine, and from its result to answers.
+
+A search of one vector takes tens of microseconds, so its path does as little as it can in Python.
+"""
 
 from dataclasses import replace
 from typing import Any
 
 from annservice.core.arrays import Array
 from annservice.core.errors import TooLarge
-from annservice.core.results import AuditReport
+from annservice.core.results import AuditReport, Promise
 from annservice.core.scalars import check_flag
+from annservice.core.searching import Result
 from annservice.model.filters import parse_filter
 from annservice.model.records import Answer, Filter, Hit
 from annservice.store.contents import Contents
+from annservice.store.options import Asked
+from annservice.store.views import View
 
 MAX_HITS = 1_000_000
 
 
-def search(
-    contents: Contents,
-    queries: Array,
-    filter: Filter | None = None,
-    with_payload: bool = True,
-    with_vector: bool = False,
-    explain: bool = False,
-    **asked: Any,
-) -> list[Answer]:
-    request = contents.engine.settings.request(**asked)
-    with_payload, with_vector = (
-        check_flag("with_payload", with_payload),
-        check_flag("with_vector", with_vector),
-    )
-    explain = check_flag("explain", explain)
-    _check_size(len(queries), request.k)
-    parsed = parse_filter(filter)
-    if not len(queries):
-        return []
-    view = contents.view(parsed)
-    masks = parsed and view.masks(parsed)
-    result = contents.engine.search(queries, request, snapshot=view.snapshot, masks=masks)
-    contents.audit.observe(view.snapshot, queries, request, result, masks)
-    contents.tally.add(result)
+def search_one(contents: Contents, query: Array, asked: Asked, filter: Filter | None) -> Answer:
+    view, result, promise = _run(contents, query, asked, filter)
+    serials, distances = result.ids[0], result.distances[0]
+    if serials[-1] < 0:
+        serials, distances = serials[serials >= 0], distances[serials >= 0]
+    hits = _hits(contents, view, asked, serials, distances)
+    return Answer(hits, promise, result.explain(0) if asked.explain else None)
 
+
+def search_many(contents: Contents, queries: Array, asked: Asked, filter: Filter | None) -> list[Answer]:
+    _check_size(len(queries), asked.request.k)
+    view, result, promise = _run(contents, queries, asked, filter)
     found = result.ids >= 0
-    serials = result.ids[found]
-    fields: list[Any] = [view.ids.ids_of(serials), result.distances[found].tolist()]
-    if with_payload or with_vector:
-        fields.append(
-            view.payloads(contents.catalog.reader, serials.tolist())
-            if with_payload
-            else [None] * len(serials)
-        )
-    if with_vector:
-        fields.append(contents.space.written(view.snapshot.vectors_of(serials)).tolist())
-    hits = list(map(Hit, *fields))
-    promise = replace(result.promise, space="projected") if contents.space.is_projected else result.promise
-    ends = [len(hits)] if len(queries) == 1 else found.sum(axis=1).cumsum().tolist()
-    answers, start = [], 0
-    for at, end in enumerate(ends):
-        answers.append(Answer(hits[start:end], promise, result.explain(at) if explain else None))
-        start = end
-    return answers
+    hits = _hits(contents, view, asked, result.ids[found], result.distances[found])
+    bounds = [0, *found.sum(axis=1).cumsum().tolist()]
+    return [
+        Answer(hits[bounds[at] : bounds[at + 1]], promise, result.explain(at) if asked.explain else None)
+        for at in range(len(queries))
+    ]
 
 
 def audit(
-    contents: Contents, queries: Array, recalibrate: bool, filter: Filter | None = None, **asked: Any
+    contents: Contents, queries: Array, asked: Asked, filter: Filter | None, recalibrate: bool
 ) -> AuditReport:
-    request = contents.engine.settings.request(**asked)
     recalibrate = check_flag("recalibrate", recalibrate)
-    _check_size(len(queries), request.k)
+    _check_size(len(queries), asked.request.k)
     parsed = parse_filter(filter)
     view = contents.view(parsed)
-    return contents.engine.audit(queries, request, parsed and view.masks(parsed), view.snapshot, recalibrate)
+    return contents.engine.audit(queries, asked.request, view.masks(parsed), view.snapshot, recalibrate)
+
+
+def _run(
+    contents: Contents, queries: Array, asked: Asked, filter: Filter | None
+) -> tuple[View, Result, Promise]:
+    parsed = parse_filter(filter)
+    view = contents.view(parsed)
+    masks = view.masks(parsed)
+    result = contents.engine.search(queries, asked.request, snapshot=view.snapshot, masks=masks)
+    contents.audit.observe(view.snapshot, queries, asked.request, result, masks)
+    promise = result.promise
+    contents.tally.add(promise.guarantee, result.counts)
+    return view, result, replace(promise, space="projected") if contents.space.is_projected else promise
+
+
+def _hits(contents: Contents, view: View, asked: Asked, serials: Array, distances: Array) -> list[Hit]:
+    fields: list[Any] = [view.ids.ids_of(serials), distances.tolist()]
+    if asked.with_payload:
+        fields.append(view.payloads(contents.catalog.reader, serials.tolist()))
+    elif asked.with_vector:
+        fields.append([None] * len(serials))
+    if asked.with_vector and len(serials):
+        fields.append(contents.space.written(view.snapshot.vectors_of(serials)).tolist())
+    return list(map(Hit, *fields))
 
 
 def _check_size(queries: int, k: int) -> None:

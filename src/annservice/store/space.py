@@ -7,10 +7,13 @@ import numpy as np
 from annservice.core.arrays import Array
 from annservice.core.errors import InvalidInput
 from annservice.core.projections import Projection
-from annservice.core.vectors import as_written, check_vector, check_vectors, stored_layout
+from annservice.core.vectors import MAX_MAGNITUDE, as_written, check_vector, check_vectors, stored_layout
 from annservice.model.records import Vector, Vectors
 from annservice.model.sparse import holds_sparse, is_sparse, sparse_rows
 from annservice.store.definition import Definition
+
+_FLOAT32 = np.dtype(np.float32)
+_SAFE_SQUARE = MAX_MAGNITUDE**2 / 2
 
 
 class Space:
@@ -20,6 +23,7 @@ class Space:
         self._metric = definition.settings.metric
         self._projection = projection
         self.is_projected = projection is not None
+        self._plain_shape = None if self.is_projected or self._metric == "hamming" else (self._dim,)
 
     def rows(self, vectors: Vectors, name: str = "vectors") -> Array:
         """Any number of vectors in stored form. It may share memory with `vectors`."""
@@ -32,7 +36,13 @@ class Space:
 
     def row(self, vector: Vector, name: str = "vector") -> Array:
         """Exactly one vector, as a matrix of one row."""
-        if type(vector) is np.ndarray or not is_sparse(vector):
+        is_stored_form = (
+            type(vector) is np.ndarray and vector.shape == self._plain_shape and vector.dtype == _FLOAT32
+        )
+        # One product shows that no value is NaN or too large, and that not all are zero.
+        if is_stored_form and vector.flags.c_contiguous and 0 < float(np.vdot(vector, vector)) < _SAFE_SQUARE:
+            return vector[None]
+        if not is_sparse(vector):
             return self._projected(check_vector(vector, self._dim, self._metric, name)[None], name)
         if len(rows := self._from_sparse(vector, name)) != 1:
             raise InvalidInput(f"{name} has {len(rows):,} rows. Pass one vector.")

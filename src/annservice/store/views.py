@@ -53,7 +53,9 @@ class View(NamedTuple):
         # The spare slot is for dead rows that the id table has forgotten.
         return matching(filter.condition, self.columns, len(self.ids) + 1)
 
-    def masks(self, filter: ParsedFilter) -> list[Array]:
+    def masks(self, filter: ParsedFilter | None) -> list[Array] | None:
         """For each part of the snapshot, which rows match. Dead rows may be either."""
+        if filter is None:
+            return None
         matches = self.matching_slots(filter)
         return [matches.take(self.ids.slots_of_rows(part), mode="clip") for part in self.snapshot.parts]

@@ -1,0 +1,74 @@
+"""Fails each write, sync and rename of each operation in turn. Runs with faults.c preloaded.
+
+After each failure it looks at the live database, at a copy of its folder as a crash would leave it, and at
+the result of trying again. It prints how many failures each operation met.
+"""
+
+import ctypes
+import errno
+import itertools
+import json
+import os
+import shutil
+from pathlib import Path
+
+import annservice
+from annservice.model.records import Batch
+
+OPERATIONS = {
+    "create": lambda db: db.create_collection("c", dim=2, seed=0, exist_ok=True),
+    "import": lambda db: db.import_batches("c", [Batch([[1, 1], [2, 2], [3, 3]], [1, 2, 3])]),
+    "upsert": lambda db: db.collection("c").upsert([1, "a"], [[4, 4], [5, 5]], [{"n": 1}, {"n": 2}]),
+    "delete": lambda db: db.collection("c").delete([2]),
+    "seal and compact": lambda db: db.collection("c").optimize(),
+    "drop": lambda db: db.collections() and db.drop_collection("c"),
+}
+
+
+def state(db):
+    return {name: db.collection(name).search([0, 0], with_vector=True).hits for name in db.collections()}
+
+
+def copied(folder, name):
+    copy = folder.with_name(name)
+    shutil.rmtree(copy, ignore_errors=True)
+    return shutil.copytree(folder, copy)
+
+
+def fail_in_turn(operation, sound, faulty):
+    library = ctypes.CDLL(os.environ["LD_PRELOAD"])
+    countdown, error_number = (ctypes.c_int.in_dll(library, name) for name in ("countdown", "error_number"))
+    start = copied(sound, "start")
+    with annservice.connect(sound) as db:
+        before = state(db)
+        operation(db)
+        after = state(db)
+    for call in itertools.count(1):
+        with annservice.connect(copied(start, faulty.name)) as db:
+            state(db)
+            countdown.value, error_number.value = call, errno.ENOSPC if call % 3 else errno.EIO
+            try:
+                operation(db)
+                allowed = [after]
+            except annservice.Error as error:
+                assert not isinstance(error, annservice.Corrupt), error
+                allowed = [before, after]
+            if countdown.value:
+                countdown.value = 0
+                break
+            assert state(db) in allowed, call
+            with annservice.connect(copied(faulty, "crashed")) as crashed:
+                assert state(crashed) in allowed, call
+            operation(db)
+            assert state(db) == after, call
+            assert db.check()["ok"], call
+    return call - 1
+
+
+if __name__ == "__main__":
+    faulty = Path(os.environ["FAULTY_FOLDER"])
+    sound = faulty.with_name("sound")
+    sound.mkdir()
+    print(
+        json.dumps({name: fail_in_turn(operation, sound, faulty) for name, operation in OPERATIONS.items()})
+    )
