@@ -7,12 +7,15 @@ from typing import Annotated, NoReturn
 import typer
 
 from annservice import __version__
-from annservice.cli import serve
+from annservice.cli import demo, files, projections, queries, serve, upkeep
 from annservice.cli.output import say
 from annservice.core.errors import Error
 
 _PANELS = {
-    "Serve": serve.COMMANDS,
+    "Serve": serve.COMMANDS | demo.COMMANDS,
+    "Build and search": files.COMMANDS | queries.COMMANDS,
+    "Look after collections": upkeep.COMMANDS,
+    "Project": projections.COMMANDS,
 }
 
 app = typer.Typer(

@@ -1,0 +1,125 @@
+"""A file being read: its bytes, the limit on their expansion, and what was noticed along the way."""
+
+import gzip
+import shutil
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO
+
+from annservice.core.errors import Error, InvalidInput, TooLarge
+from annservice.formats.options import ReadOptions
+
+BLOCK_BYTES = 1 << 20
+_LEAST_LIMIT = 256 << 20
+_MOST_EXPANSION = 200
+
+
+class Input:
+    """`name` is how messages call the file. Whatever a reader opens goes on `resources`."""
+
+    def __init__(
+        self, path: Path, name: str, options: ReadOptions, scratch: Path | None, resources: ExitStack
+    ) -> None:
+        self.path, self.name, self.options, self.resources = path, name, options, resources
+        self._scratch = scratch
+        self.size = path.stat().st_size
+        self.limit = options.max_expanded_bytes or max(_LEAST_LIMIT, _MOST_EXPANSION * self.size)
+        with path.open("rb") as file:
+            self.is_gzip = file.read(3) == b"\x1f\x8b\x08"
+        self.format = ""
+        self.notes: list[str] = []
+        self.progress = 0.0
+        # Queries take the `test` part of a file that has several, and their dimension is known.
+        self.query_dim: int | None = None
+
+    def invalid(self, problem: str) -> InvalidInput:
+        return InvalidInput(f"{self.name} {problem}")
+
+    def truncated(self, detail: str) -> InvalidInput:
+        return self.invalid(f"is cut short: {detail}. Copy or save it again.")
+
+    def no_vectors(self) -> InvalidInput:
+        return self.invalid("holds no vectors. Pass a file with at least one.")
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def check_expanded(self, size: int) -> None:
+        if size > self.limit:
+            raise TooLarge(
+                f"{self.name} expands to more than {self.limit:,} bytes, which is the limit. "
+                "Raise it with --max-expanded-bytes, or for an upload the server's --max-import-bytes."
+            )
+
+    @contextmanager
+    def parsing(self) -> Iterator[None]:
+        """Around calls to a library's parser, which may answer a damaged file with any exception."""
+        try:
+            yield
+        except (Error, MemoryError):
+            raise
+        except Exception as error:
+            reason = str(error).replace(str(self.path), self.name).strip()[:200] or type(error).__name__
+            raise self.invalid(
+                f"is damaged, cut short or not in the {self.format} format ({reason}). "
+                "Copy or save it again, or name its format with --format."
+            ) from None
+
+    def blocks(self) -> Iterator[bytes]:
+        """The expanded bytes, from the start."""
+        expanded = 0
+        with self.path.open("rb") as raw:
+            stream = gzip.GzipFile(fileobj=raw) if self.is_gzip else raw
+            try:
+                while block := stream.read(BLOCK_BYTES):
+                    expanded += len(block)
+                    if self.is_gzip:
+                        self.check_expanded(expanded)
+                    self.progress = raw.tell() / self.size
+                    yield block
+            except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+                raise self.invalid(f"is a damaged or cut short gzip file ({error}). Copy it again.") from None
+
+    def head(self) -> bytes:
+        return next(self.blocks(), b"")
+
+    def expand(self) -> None:
+        """Undo gzip on disk, for the formats that are not read from start to end."""
+        if self.is_gzip:
+            copy = self.temporary()
+            with copy.open("wb") as file:
+                file.writelines(self.blocks())
+            self.path, self.size, self.is_gzip, self.progress = copy, copy.stat().st_size, False, 0.0
+
+    def temporary(self) -> Path:
+        return temporary_path(self._scratch, self.resources)
+
+    def open_zip(self) -> zipfile.ZipFile:
+        """`zipfile` yields no more than a member's stated size, so the stated sizes can be trusted."""
+        self.expand()
+        with self.parsing():
+            archive = self.resources.enter_context(zipfile.ZipFile(self.path))
+        members = archive.infolist()
+        # It expands the other methods without a bound before it cuts them to size.
+        if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in members):
+            raise self.invalid("is compressed with a method other than deflate. Save it again.")
+        self.check_expanded(sum(member.file_size for member in members) - self.size)
+        return archive
+
+
+def temporary_path(scratch: Path | None, resources: ExitStack) -> Path:
+    folder = tempfile.TemporaryDirectory(prefix="annservice-", dir=scratch, ignore_cleanup_errors=True)
+    return Path(resources.enter_context(folder), "input")
+
+
+def spool(stream: IO[bytes], scratch: Path | None, resources: ExitStack) -> Path:
+    """A copy on disk of a stream that can be read only once."""
+    path = temporary_path(scratch, resources)
+    with path.open("wb") as file:
+        shutil.copyfileobj(stream, file, BLOCK_BYTES)
+    return path

@@ -1,0 +1,72 @@
+"""NumPy's .npy: a header, then the values. It is memory-mapped, and never unpickled."""
+
+import math
+from collections.abc import Iterable
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy_format
+
+from annservice.core.arrays import Array
+from annservice.formats.inputs import Input
+from annservice.formats.matrices import matrix_source
+from annservice.formats.metadata import Metadata
+from annservice.formats.source import Source
+from annservice.model.records import Batch
+
+_MAX_ITEM_BYTES = 4096
+
+
+def read(file: Input) -> Source:
+    file.expand()
+    return matrix_source(file, map_array(file, file.path))
+
+
+def read_header(file: Input, stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """The shape, whether the order is Fortran's, and the dtype."""
+    with file.parsing():
+        # Version 3 differs from 2 only in how the names of fields are encoded.
+        if npy_format.read_magic(stream) == (1, 0):
+            return npy_format.read_array_header_1_0(stream)
+        return npy_format.read_array_header_2_0(stream)
+
+
+def map_array(file: Input, path: Path) -> Array:
+    with path.open("rb") as stream:
+        shape, fortran, dtype = read_header(file, stream)
+        offset = stream.tell()
+    if dtype.hasobject:
+        raise file.invalid(
+            "holds pickled Python objects, and loading them can run any code. "
+            "Save vectors as numpy.stack(vectors), and text as .astype(str)."
+        )
+    if not 0 < dtype.itemsize <= _MAX_ITEM_BYTES:
+        raise file.invalid(f"holds values of type {dtype}. Save numbers, or short text.")
+    claimed, held = math.prod(shape) * dtype.itemsize, path.stat().st_size - offset
+    if claimed > held:
+        raise file.truncated(f"its header claims shape {shape}, or {claimed:,} bytes, but it holds {held:,}")
+    if claimed < held:
+        raise file.invalid(
+            f"has {held - claimed:,} bytes after its array of shape {shape}. Save one array in each file."
+        )
+    with file.parsing():
+        if not claimed:
+            return np.empty(shape, dtype)
+        return np.memmap(path, dtype, "r", offset, shape or (1,), "F" if fortran else "C").reshape(shape)
+
+
+def write(file: IO[bytes], batches: Iterable[Batch], metadata: Metadata) -> None:
+    dtype = np.dtype("u1" if metadata.metric == "hamming" else "<f4")
+
+    def write_header(rows: int) -> None:
+        # NumPy pads the header so that the number of rows can grow in place.
+        header = {"descr": dtype.str, "fortran_order": False, "shape": (rows, metadata.width)}
+        npy_format.write_array_header_1_0(file, header)
+
+    write_header(rows := 0)
+    for batch in batches:
+        file.write(np.ascontiguousarray(batch.vectors, dtype).data)
+        rows += len(batch.vectors)
+    file.seek(0)
+    write_header(rows)
