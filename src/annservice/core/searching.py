@@ -8,7 +8,7 @@ import numpy as np
 from annservice.core.arrays import Array
 from annservice.core.parts import Segment
 from annservice.core.planner import Plan
-from annservice.core.protocol import METHOD, METHOD_NAMES, SCREENED, TABLES, VERIFIED, Hits, Kernels
+from annservice.core.protocol import METHOD, METHOD_NAMES, TABLES, Hits, Kernels
 from annservice.core.results import Promise
 from annservice.core.threads import run_all, usable_threads
 
@@ -83,14 +83,3 @@ class Result:
             "steps": steps,
             "notes": notes,
         }
-
-    def tally(self) -> list[tuple[str, int, int, int]]:
-        """(method, searches, screened, verified), a search counting under the method of its largest part."""
-        totals: dict[int, list[int]] = {}
-        for steps in self.counts.tolist():
-            total = totals.setdefault(steps[0][METHOD] if steps else 0, [0, 0, 0])
-            total[0] += 1
-            for step in steps:
-                total[1] += step[SCREENED]
-                total[2] += step[VERIFIED]
-        return [(METHOD_NAMES[method], *total) for method, total in totals.items()]  # type: ignore[misc]

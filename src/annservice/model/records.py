@@ -12,7 +12,10 @@ Payload = dict[str, Any]
 Filter = dict[str, Any]
 Info = dict[str, Any]
 Vector = Any
-"""Numbers; where the collection has a projection, also `{"indices", "values"}` or a SciPy sparse row."""
+"""Numbers; where the collection has a projection, also `{"indices", "values"}` or a SciPy sparse row.
+
+As a query, `{"id": ...}` stands for the vector of a stored point.
+"""
 Vectors = Any
 """A matrix, or a sequence of `Vector`."""
 
@@ -69,10 +72,12 @@ class Batch:
     """Consecutive rows of a bulk import or export.
 
     Without `ids`, rows are numbered on from the collection's highest integer id. `projected` marks vectors
-    that have already been through the collection's projection.
+    that have already been through the collection's projection. `skipped` numbers are left unused before
+    the first row, so that ids stay row numbers when bad rows are left out.
     """
 
     vectors: Vectors
     ids: Sequence[Id] | Array | None = None
     payloads: Sequence[Payload | None] | None = None
     projected: bool = False
+    skipped: int = 0

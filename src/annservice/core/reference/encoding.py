@@ -83,7 +83,7 @@ def prune(points: Array, first: int, candidates: Array, leeways: Array, edges: A
         rows, squares, offsets = rows[order], squares[order], offsets[order]
         between = np.maximum(squares[:, None] + squares - 2 * offsets @ offsets.T, 0)
         # A copy of a kept point leads nowhere new, however near it is.
-        ratios = np.where(between > 0, squares / np.maximum(between, 1e-300), np.inf)
+        ratios = np.divide(squares, between, out=np.full_like(between, np.inf), where=between > 0)
         shadowed, unused, kept = np.zeros(len(rows)), np.ones(len(rows), bool), 0
         for leeway in leeways:
             while kept < len(chosen) and (free := unused & (shadowed <= leeway)).any():

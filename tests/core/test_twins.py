@@ -1,0 +1,117 @@
+"""Each compiled loop against its NumPy twin."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy import linalg
+
+from annservice.core.protocol import block_bytes
+from annservice.core.reference import NumpyKernels
+from annservice.core.reference.encoding import hadamard
+from annservice.core.rotation import draw_rotation
+from annservice.kernels import CompiledKernels
+from tests.core.support import built, manifold
+
+TWINS = NumpyKernels(), CompiledKernels()
+
+
+def outputs(method, *inputs, like):
+    results = [np.zeros_like(like), np.zeros_like(like)]
+    for kernels, result in zip(TWINS, results, strict=True):
+        getattr(kernels, method)(*inputs, result)
+    return results
+
+
+@pytest.mark.parametrize("size", [2, 64, 512])
+def test_the_hadamard_transform_is_the_matrix(size):
+    assert np.array_equal(hadamard(np.eye(size, dtype=np.float32)), linalg.hadamard(size))
+
+
+@pytest.mark.parametrize("width", [64, 96, 256, 800, 992])
+def test_rotations_agree_and_are_orthogonal(width):
+    signs = draw_rotation(width, np.random.default_rng(0))
+    plain, compiled = (kernels.rotate(np.eye(width - 3, dtype=np.float32), signs) for kernels in TWINS)
+    np.testing.assert_allclose(compiled, plain, atol=1e-6)
+    np.testing.assert_allclose(compiled @ compiled.T, np.eye(width - 3), atol=1e-5)
+
+
+def test_grid_codes_agree():
+    rng = np.random.default_rng(1)
+    inputs = (
+        manifold(rng, 50, 64),
+        draw_rotation(256, rng),
+        rng.uniform(0, 2, 96).astype("f4"),
+        np.float32([1, 0.1]),
+    )
+    plain, compiled = outputs("grid_codes", *inputs, like=np.empty((2, 50, 32), np.uint8))
+    # Of 9,600 coordinates, one or two may lie within rounding of a grid line.
+    assert (
+        np.bitwise_count(plain ^ compiled).sum() <= 2
+        and plain[:, :, :12].any()
+        and not plain[:, :, 12:].any()
+    )
+
+
+def test_parity_codes_agree():
+    rng = np.random.default_rng(2)
+    inputs = rng.integers(0, 256, (20, 24), np.uint8), rng.integers(0, 256, (3, 192, 64), np.uint8)
+    assert np.array_equal(*outputs("parity_codes", *inputs, like=np.empty((3, 20, 64), np.uint8)))
+
+
+def test_sign_blocks_agree():
+    rng = np.random.default_rng(3)
+    points, members = manifold(rng, 40, 96), rng.integers(-1, 40, (5, 32), np.int32)
+    plain, compiled = outputs(
+        "sign_blocks", points, points[:5], members, like=np.empty((5, block_bytes(96)), np.uint8)
+    )
+    assert np.array_equal(plain[:, :384], compiled[:, :384])
+    np.testing.assert_allclose(compiled[:, 384:].view("f4"), plain[:, 384:].view("f4"), rtol=1e-4, atol=1e-2)
+
+
+@pytest.mark.parametrize("packed", [False, True])
+def test_pruning_agrees(packed):
+    rng = np.random.default_rng(4)
+    points = np.packbits(manifold(rng, 300, 64, "hamming"), axis=1) if packed else manifold(rng, 300, 64)
+    points[200:210] = points[10]
+    inputs = points, 7, rng.integers(-1, 300, (30, 80), np.int32), np.float32([1, 1.25, np.inf])
+    assert np.array_equal(*outputs("prune", *inputs, like=np.empty((30, 31), np.int32)))
+
+
+@pytest.mark.parametrize("dim", [70, 2100])
+def test_the_portable_scan_gives_the_same_search(dim):
+    points = manifold(np.random.default_rng(5), 620, dim)
+    fast, portable = (built(points[20:], kernels=kernels) for kernels in ("compiled", "portable"))
+    for query in points[:20]:
+        first, second = (index.explain(query, method="cells") for index in (fast, portable))
+        assert (first["screened"], first["verified"]) == (second["screened"], second["verified"])
+        assert first["verified"] < first["screened"]
+
+
+def test_the_kernels_compile_for_a_cpu_with_no_vector_extensions():
+    script = """
+import numpy as np, annservice
+from annservice.kernels.simd import has_byte_shuffle
+assert not has_byte_shuffle()
+points = np.random.default_rng(0).normal(size=(1500, 20))
+index = annservice.Index(20, eps=0, delta=1e-6, seed=0)
+index.add(points)
+for method in ("ladder", "cells"):
+    assert (index.search(points[:20], method=method).ids == index.search(points[:20], method="exact").ids).all()
+"""
+    subprocess.run([sys.executable, "-c", script], env=os.environ | {"NUMBA_CPU_NAME": "generic"}, check=True)
+
+
+def test_the_core_imports_and_runs_on_numpy_alone():
+    script = """
+import sys
+before = set(sys.modules)
+import annservice.core
+index = annservice.core.Index(2)
+index.add([[0, 1], [2, 3]]); index.optimize(); index.search([0, 0])
+loaded = {name.split(".")[0] for name in set(sys.modules) - before} - set(sys.stdlib_module_names)
+assert {name for name in loaded if "cython" not in name} == {"annservice", "numpy"}, loaded
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
