@@ -1,11 +1,12 @@
-"""Run the image's commands without Docker: `sudo python -m tests.server.rehearse_image`.
+"""Run the image's commands without Docker: `sudo python -m tests.server.rehearse_image [PYTHON]`.
 
 It installs with the Dockerfile's own line into a clean environment that root owns, then starts the image's
 command as the image's user, on loopback. It downloads the dependencies and compiles the kernels afresh, so it
-is not a part of the test suite.
+is not a part of the test suite. PYTHON stands for the base image's, and every user must be able to run it.
 """
 
 import os
+import shlex
 import shutil
 import subprocess
 import sys
@@ -19,7 +20,7 @@ from tests.servers import running_server
 KEY = "rehearsal"
 
 
-def install(root):
+def install(root, python):
     source = root / "source"
     source.mkdir()
     for line in dockerfile.instructions("COPY"):
@@ -27,8 +28,8 @@ def install(root):
             copy = shutil.copytree if (dockerfile.ROOT / name).is_dir() else shutil.copy
             copy(dockerfile.ROOT / name, source / name)
     line = dockerfile.instructions("RUN")[0].replace("/opt/", f"{root}/opt/")
-    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
-    environment = os.environ | dockerfile.variables("ARG") | {"PATH": path}
+    line = line.replace("python", shlex.quote(python), 1)
+    environment = os.environ | dockerfile.variables("ARG")
     subprocess.run(line, shell=True, check=True, cwd=source, env=environment)
     shutil.rmtree(source)
 
@@ -72,5 +73,5 @@ def rehearse(root):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         Path(folder).chmod(0o755)
-        install(Path(folder))
+        install(Path(folder), sys.argv[1] if sys.argv[1:] else "/usr/bin/python3")
         rehearse(Path(folder))

@@ -55,11 +55,18 @@ def test_every_route_is_documented_and_has_examples_that_work(http, description)
 
 
 def test_schemathesis_finds_no_failure_and_no_mismatch(http, keyed, films, tmp_path):
-    # Random names would only ever find 404s, so all routes but those that make and drop get a real collection.
+    # Random names would only ever find 404s. The collection that the others get must not be dropped.
+    name = films.rpartition("/")[2]
     (tmp_path / "schemathesis.toml").write_text(
-        "[[operations]]\n"
-        'exclude-operation-id = ["create_collection", "drop_collection"]\n'
-        f'parameters = {{ "path.name" = "{films.rpartition("/")[2]}" }}\n'
+        f"""
+        [[operations]]
+        include-operation-id = "drop_collection"
+        parameters = {{ "path.name" = "doomed" }}
+        [[operations]]
+        include-path-regex = "name"
+        exclude-method = ["PUT", "DELETE"]
+        parameters = {{ "path.name" = "{name}" }}
+        """
     )
     command = [sys.executable, "-m", "schemathesis.cli", "run", f"{keyed.url}/openapi.json"]
     command += ["--header", f"Authorization: Bearer {FULL_KEY}", "--checks", CHECKS]
@@ -67,4 +74,4 @@ def test_schemathesis_finds_no_failure_and_no_mismatch(http, keyed, films, tmp_p
     command += ["--generation-database", "none", "--suppress-health-check", "all"]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
-    assert "passed" in result.stdout
+    assert http.get(films).json()["generation"] > 1

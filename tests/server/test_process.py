@@ -51,6 +51,17 @@ def test_sigterm_finishes_requests_and_jobs_that_were_accepted(tmp_path):
         assert [db.collection(name).count() for name in "ab"] == [1, 5000]
 
 
+def test_a_server_that_is_still_compiling_is_healthy_and_stops_cleanly(tmp_path):
+    with running_server(None, env={"ANNSERVICE_CACHE_DIR": str(tmp_path)}, until="starting") as server:
+        assert [httpx.get(f"{server.url}/{path}").status_code for path in ("healthz", "readyz")] == [200, 503]
+        server.process.terminate()
+        assert server.process.wait(60) == 0
+        assert [event["message"] for event in server.events() if "path" not in event] == [
+            "starting",
+            "stopped",
+        ]
+
+
 def test_tls_with_a_damaged_collection_beside_a_sound_one(tmp_path):
     with annservice.connect(tmp_path / "data") as db:
         for name in ("damaged", "sound"):

@@ -15,10 +15,9 @@ from fastapi.routing import APIRoute
 from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 
-from annservice.core.errors import InvalidInput
 from annservice.model.records import Job
 from annservice.server.access import Access, require_full
-from annservice.server.bodies import HeldBodies, parse, unknown_name
+from annservice.server.bodies import HeldBodies, check_known, parse
 from annservice.server.lanes import Lane
 from annservice.server.openapi import operation_extras
 from annservice.server.service import Service
@@ -111,9 +110,7 @@ class Api:
             if access is Access.FULL:
                 require_full(scope["access"], line)
             if scope["query_string"] and scope["path"].startswith("/v1/"):
-                for name in request.query_params:
-                    if name not in query:
-                        raise InvalidInput(unknown_name("query parameter", name, query))
+                check_known("query parameter", request.query_params, query)
             arguments: dict[str, Any] = {name: unquote(value) for name, value in scope["path_params"].items()}
             if takes_request:
                 arguments["request"] = request

@@ -15,7 +15,7 @@ from annservice.server.access import Doorkeeper
 from annservice.server.api import Api
 from annservice.server.gate import Gate
 from annservice.server.metrics import Metrics
-from annservice.server.openapi import add_components
+from annservice.server.openapi import completed
 from annservice.server.pages import add_pages
 from annservice.server.problems import problem
 from annservice.server.routes import collections, imports, operations, points, searches
@@ -40,7 +40,7 @@ def create_app(service: Service) -> FastAPI:
     add_pages(app)
 
     describe = app.openapi
-    app.openapi = cache(lambda: add_components(describe()))  # type: ignore[method-assign]
+    app.openapi = cache(lambda: completed(describe()))  # type: ignore[method-assign]
     app.add_middleware(Gate, doorkeeper=Doorkeeper(service.settings), metrics=metrics)
     if service.settings.cors_origins:
         app.add_middleware(

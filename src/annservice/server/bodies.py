@@ -2,7 +2,7 @@
 
 import asyncio
 import difflib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import TypeVar
 
 import pydantic_core
@@ -93,31 +93,23 @@ def parse(chunks: list[bytes], model: type[Model]) -> Model:
     try:
         return model.model_validate(document)
     except ValidationError as error:
-        raise InvalidInput(_describe(error, model)) from None
+        raise InvalidInput(_describe(error)) from None
 
 
-def unknown_name(kind: str, name: str, known: Iterable[str], where: str = "") -> str:
-    known = list(known)
-    close = difflib.get_close_matches(name[:64], known, n=1)
-    fix = (
-        f"Did you mean {close[0]!r}?"
-        if close
-        else f"Use only: {', '.join(known)}."
-        if known
-        else "Leave it out."
-    )
-    return f"Unknown {kind} {shown(name)}{where}. {fix}"
+def check_known(kind: str, given: Iterable[str], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            close = difflib.get_close_matches(name[:64], known, n=1)
+            listed = f"Use only: {', '.join(known)}." if known else "Leave it out."
+            fix = f"Did you mean {close[0]!r}?" if close else listed
+            raise InvalidInput(f"Unknown {kind} {shown(name)}. {fix}")
 
 
-def _describe(error: ValidationError, model: type[BaseModel]) -> str:
-    faults = error.errors(include_url=False, include_context=False)
-    # A misspelt field is also a missing one, and its spelling is the more useful news.
-    fault = next((fault for fault in faults if fault["type"] == "extra_forbidden"), faults[0])
-    if fault["type"] == "extra_forbidden":
-        *parents, name = fault["loc"]
-        if parents:
-            model = model.model_fields[str(parents[0])].annotation.__args__[0]  # type: ignore[union-attr]
-        return unknown_name("field", str(name), model.model_fields, f" in {_place(parents)}")
+def _describe(error: ValidationError) -> str:
+    fault = error.errors()[0]
+    if fault["type"] == "value_error":
+        cause = str(fault["ctx"]["error"])
+        return f"{_place(fault['loc'])}: {cause}" if fault["loc"] else cause
     if fault["type"] == "missing":
         return f"The field {_place(fault['loc'])} is missing. Add it to the body."
     wanted = "a list" if fault["type"] == "list_type" else "a JSON object"

@@ -58,16 +58,19 @@ class Lane:
 def _perform(work: Callable[[], Any], outcome: asyncio.Future[Any]) -> None:
     if outcome.cancelled():
         return
+    result, failure = None, None
     try:
-        result, failure = work(), None
-    except Exception as error:
-        result, failure = None, error
+        result = work()
+    except BaseException as error:
+        # A future takes no StopIteration, and an extension's panic must end neither thread nor loop.
+        is_ordinary = isinstance(error, Exception) and not isinstance(error, StopIteration)
+        failure = error if is_ordinary else RuntimeError(repr(error))
     with suppress(RuntimeError):  # The loop has closed: the shutdown timeout passed.
         outcome.get_loop().call_soon_threadsafe(_settle, outcome, result, failure)
     del outcome, failure
 
 
-def _settle(outcome: asyncio.Future[Any], result: Any, failure: Exception | None) -> None:
+def _settle(outcome: asyncio.Future[Any], result: Any, failure: BaseException | None) -> None:
     if outcome.cancelled():
         return
     if failure is None:

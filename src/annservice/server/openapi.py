@@ -51,8 +51,14 @@ def operation_extras(
     return {"responses": {**(responses or {}), **problems}, "openapi_extra": extra}
 
 
-def add_components(description: dict[str, Any]) -> dict[str, Any]:
+def completed(description: dict[str, Any]) -> dict[str, Any]:
     components = description["components"]
+    for operations in description["paths"].values():
+        for operation in operations.values():
+            body = operation.get("requestBody", {})
+            if media := body.get("content", {}).get("application/json"):
+                # An empty body counts as {}, which will do where no field is required.
+                body["required"] = "required" in components["schemas"][media["schema"]["$ref"].split("/")[-1]]
     components["schemas"]["Problem"] = Problem.model_json_schema()
     components["securitySchemes"] = {
         "key": {

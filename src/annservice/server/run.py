@@ -1,11 +1,15 @@
 """The life of a server process: listen, get ready, serve, and finish what was accepted."""
 
 import gc
+import os
 import signal
 import socket
 import ssl
 import threading
+from collections.abc import Iterator
 from concurrent.futures import Future
+from contextlib import ExitStack, closing, contextmanager
+from typing import Any
 
 import uvicorn
 
@@ -22,45 +26,55 @@ _KEEP_ALIVE_SECONDS = 75
 
 def serve(settings: ServerSettings) -> None:
     """Serve until SIGTERM or Ctrl-C, then finish accepted requests and jobs, and return."""
-    with _listen(settings) as listener:
+    # Once the server has stopped listening, a further signal ends the wait for jobs, as safely as a crash.
+    with (
+        _listen(settings) as listener,
+        _on_stop_signals(signal.SIG_DFL),
+        closing(Service(settings)) as service,
+    ):
         configure_logs(settings)
-        service = Service(settings)
-        try:
-            _run(service, listener)
-        finally:
-            service.close()
+        server = uvicorn.Server(_configure(service))
+        # uvicorn raises the signal again after it has stopped. This keeps that from ending the process.
+        with _on_stop_signals(server.handle_exit):
+            starting = _start(service, server, _url(settings, listener))
+            server.run([listener])
+    if starting.done():
+        starting.result()
     log.info("stopped")
+    if not starting.done():
+        # The compiler cannot be interrupted, and a normal exit would free memory that it still uses.
+        os._exit(0)
 
 
-def _run(service: Service, listener: socket.socket) -> None:
-    server = uvicorn.Server(_configure(service))
-    if threading.current_thread() is threading.main_thread():
-        # uvicorn raises the signal again once it has stopped, which would end the process with the data open.
-        signal.signal(signal.SIGTERM, server.handle_exit)
-        signal.signal(signal.SIGINT, server.handle_exit)
-    url = _url(service.settings, listener)
-    opened: Future[None] = Future()
+def _start(service: Service, server: uvicorn.Server, url: str) -> Future[None]:
+    """Get ready in the background, so that health checks are answered meanwhile."""
+    outcome: Future[None] = Future()
 
     def get_ready() -> None:
         try:
             service.open()
         except Exception as error:
-            opened.set_exception(error)
+            if not server.should_exit:
+                outcome.set_exception(error)
             server.should_exit = True
             return
         # The modules and kernels live for ever. Frozen, they add nothing to the collector's pauses.
         gc.freeze()
+        outcome.set_result(None)
         log.info("ready", extra={"fields": {"url": url}})
 
     log.info("starting", extra={"fields": {"url": url, "data": str(service.settings.data)}})
     threading.Thread(target=get_ready, name="start", daemon=True).start()
-    server.run([listener])
-    if threading.current_thread() is threading.main_thread():
-        # From here on a further signal ends the wait for running jobs, as safely as a crash would.
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-    if opened.done():
-        opened.result()
+    return outcome
+
+
+@contextmanager
+def _on_stop_signals(handler: Any) -> Iterator[None]:
+    with ExitStack() as restore:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                restore.callback(signal.signal, number, signal.signal(number, handler))
+        yield
 
 
 def _configure(service: Service) -> uvicorn.Config:

@@ -7,7 +7,7 @@ collection, as those of embedded callers are, so that both get the same errors a
 from typing import Annotated, Any
 
 from fastapi import Path
-from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema
+from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema, model_validator
 
 from annservice.core.settings import (
     GUARANTEES,
@@ -19,6 +19,8 @@ from annservice.core.settings import (
     METRICS,
     MIN_BITS,
 )
+from annservice.model.names import NAME
+from annservice.server.bodies import check_known
 
 Schema = dict[str, Any]
 
@@ -80,12 +82,20 @@ _FILTER = 'Only matching points count, as in `{"year": {"$gte": 2000}}`.'
 
 Name = Annotated[
     str,
-    Path(description="The collection.", pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,127}$", examples=["films"]),
+    Path(description="The collection.", pattern=f"^{NAME.pattern}$", examples=["films"]),
 ]
 
 
 class Body(BaseModel):
     model_config = ConfigDict(extra="forbid")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_known_fields(cls, document: Any) -> Any:
+        """Stops at the first unknown one, where pydantic would build an error for each of millions."""
+        if isinstance(document, dict):
+            check_known("field", document, cls.__pydantic_fields__)
+        return document
 
     def given(self) -> dict[str, Any]:
         """The fields that the request holds, as keyword arguments."""

@@ -13,7 +13,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from annservice.bulk import UPLOAD_OPTIONS, import_upload
-from annservice.core.errors import Busy, DiskFull
+from annservice.core.errors import Busy, DiskFull, InvalidInput
 from annservice.core.scalars import check_choice
 from annservice.formats import FORMAT_NAMES
 from annservice.model.names import check_name
@@ -69,6 +69,8 @@ def add_routes(api: Api) -> None:
             path = database.scratch_folder() / uuid4().hex
             on_failure.callback(path.unlink, missing_ok=True)
             await _spool(inflow, path)
+            if not inflow.size:
+                raise InvalidInput("The body is empty. Send the file's bytes as the body, as `curl -T` does.")
             job = database.start_job(work)
             on_failure.pop_all()
         return accepted(job)
