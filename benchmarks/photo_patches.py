@@ -32,7 +32,7 @@ def patch_samples(repeats: int) -> list[Sample]:
         )
         return drawn.reshape(PATCHES, -1)
 
-    return [Sample(patches(seed), PATCHES, seed) for seed in range(repeats)]
+    return [Sample(patches(seed)) for seed in range(repeats)]
 
 
 def pooled(kind: str, dim: int, samples: list[Sample]) -> Trial:

@@ -50,7 +50,7 @@ def race(kind: str, rivals: list[Any], points: Any, first_size: int) -> Iterator
     """The error is the root mean square error of squared distances. Of the `rivals`, the fastest counts."""
     count, dim = points.shape
     measured = points[:: max(1, count // MEASURED_POINTS)]
-    sample = Sample(check_rows(measured, "points"), measured.shape[0], seed=0)
+    sample = Sample(check_rows(measured, "points"))
     fit_seconds = min(timed(partial(rival.fit, points), repeats=1)[0] for rival in rivals)
     rival_seconds = min(timed(partial(rival.transform, points))[0] for rival in rivals)
     rival_error = sample.measure(rivals[0].transform(measured)).spread

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from annservice.core.arrays import Array, row_slices
+from annservice.core.arrays import Array
 from annservice.core.projections.matrices import add_product
 from annservice.core.projections.projection import generator
 from annservice.core.projections.rows import (
@@ -15,6 +15,7 @@ from annservice.core.projections.rows import (
     check_matrix,
     dense,
     precision,
+    squared_norms,
     take,
     transposed,
 )
@@ -111,11 +112,7 @@ def _power(a: _Operand, samples: int, iterations: int, rng: Generator) -> Array:
 
 def _sampled_rows(a: _Operand, samples: int, rng: Generator) -> Array:
     rows = a.rows
-    if isinstance(rows, SparseRows):
-        squares = np.bincount(rows.entry_rows(), np.square(rows.values, dtype=float), len(rows))
-    else:
-        parts = row_slices(len(rows), 8 * rows.shape[1])
-        squares = np.concatenate([np.square(rows[part], dtype=float).sum(axis=1) for part in parts])
+    squares = squared_norms(rows)
     chances = squares / squares.sum() if squares.any() else np.full(len(rows), 1 / len(rows))
     drawn = rng.choice(len(rows), samples, p=chances)
     return dense(take(rows, drawn), a.dtype) / np.sqrt(samples * chances[drawn, None]).astype(a.dtype)

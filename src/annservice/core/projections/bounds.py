@@ -41,6 +41,19 @@ def min_dim(
     >>> min_dim(1_000_000, eps=0.2), min_dim(1_000_000, eps=0.2, bound="chernoff")
     (3227, 6448)
     """
+    k = needed_dim(n, eps, delta, bound, smoothness, dim)
+    if dim is not None and k > dim:
+        raise InvalidInput(
+            f"No reduction is possible: the {bound} bound needs {k:,} dimensions for {n:,} points at "
+            f"eps={eps:g}, and the input has {dim:,}. Use the vectors as they are, or raise eps."
+        )
+    return k
+
+
+def needed_dim(
+    n: int, eps: float, delta: float, bound: str, smoothness: float | None, dim: int | None
+) -> int:
+    """The value of a bound, even where it exceeds `dim`."""
     n = check_integer("n", n, 2, _MAX_COUNT)
     eps = check_eps(eps)
     delta = check_number("delta", delta, _MIN_DELTA, 1.0, below_high=True)
@@ -50,23 +63,16 @@ def min_dim(
     log_events = math.log(n**2 / delta)
     chernoff = math.ceil(8 * log_events / eps**2)
     if bound == "exact":
-        k = _least(lambda k: math.comb(n, 2) * _chi_square_tails(k, eps) <= delta, chernoff)
-    elif bound == "indyk_motwani":
-        k = math.ceil(4 * log_events / (eps**2 - eps**3))
-    elif bound == "dasgupta_gupta":
-        k = math.ceil(4 * math.log(n) / (eps**2 / 2 - eps**3 / 3))
-    elif bound == "chernoff":
-        k = chernoff
-    elif bound == "dot":
-        k = math.ceil(8 * math.log(4 * n / delta) / eps**2)
-    else:
-        k = math.ceil(_subspace_dim(bound, log_events / (2 * eps**2), smoothness, dim))
-    if dim is not None and k > dim:
-        raise InvalidInput(
-            f"No reduction is possible: the {bound} bound needs {k:,} dimensions for {n:,} points at "
-            f"eps={eps:g}, and the input has {dim:,}. Use the vectors as they are, or raise eps."
-        )
-    return k
+        return _least(lambda k: math.comb(n, 2) * _chi_square_tails(k, eps) <= delta, chernoff)
+    if bound == "indyk_motwani":
+        return math.ceil(4 * log_events / (eps**2 - eps**3))
+    if bound == "dasgupta_gupta":
+        return math.ceil(4 * math.log(n) / (eps**2 / 2 - eps**3 / 3))
+    if bound == "chernoff":
+        return chernoff
+    if bound == "dot":
+        return math.ceil(8 * math.log(4 * n / delta) / eps**2)
+    return math.ceil(_subspace_dim(bound, log_events / (2 * eps**2), smoothness, dim))
 
 
 def distortion_bound(kind: str, n: int, dim_out: int, delta: float) -> float | None:

@@ -14,7 +14,7 @@ from annservice.core.projections.projection import Projection, generator
 from annservice.core.projections.rows import Rows, take
 from annservice.core.scalars import check_integer, shown
 
-MAX_SAMPLE = 10_000
+_MAX_SAMPLE = 10_000
 _LEVELS = (0.0, 0.01, 0.05, 0.5, 0.95, 0.99, 1.0)
 _NEED_SMOOTH_DATA = ("sparse_gaussian", "very_sparse", "subspace", "stratified")
 _TOLERATED_SPREADS = 2
@@ -49,10 +49,7 @@ class Distortion:
 class Sample:
     """Some points and their distances, against which any number of projections can be measured."""
 
-    def __init__(self, points: Rows, size: int, seed: int | None) -> None:
-        size, rng = check_integer("sample", size, 2, MAX_SAMPLE), generator(seed)
-        if len(points) > size:
-            points = take(points, np.sort(rng.choice(len(points), size, replace=False)))
+    def __init__(self, points: Rows) -> None:
         self.points = points
         self._distances = all_distances(points)
         if not self._distances.any():
@@ -79,11 +76,21 @@ def distortion(
         raise InvalidInput(f"projection is {shown(projection)}. Pass one from make_projection.")
     if projection.kind == "mod2":
         raise InvalidInput("mod2 keeps Hamming distances near one scale, and no ratios. Pass another kind.")
-    chosen = Sample(check_points(points, projection.dim_in), sample, seed)
+    chosen = Sample(random_rows(check_points(points, projection.dim_in), check_sample(sample), seed))
     measured = chosen.measure(projection.transform(chosen.points))
     if (message := spikiness_warning(projection.kind, projection.dim_out, measured.spread)) is not None:
         warnings.warn(message, stacklevel=2)
     return measured
+
+
+def check_sample(sample: int) -> int:
+    return check_integer("sample", sample, 2, _MAX_SAMPLE)
+
+
+def random_rows(points: Rows, count: int, seed: int | None) -> Rows:
+    """All the rows if there are at most `count`, and else that many at random."""
+    rng = generator(seed)
+    return points if len(points) <= count else take(points, rng.choice(len(points), count, replace=False))
 
 
 def spikiness_warning(kind: str, dim_out: int, spread: float) -> str | None:

@@ -118,6 +118,13 @@ def take(rows: Rows, numbers: Array) -> Rows:
     return rows.take(numbers) if isinstance(rows, SparseRows) else rows[numbers]
 
 
+def squared_norms(rows: Rows) -> Array:
+    if isinstance(rows, SparseRows):
+        return np.bincount(rows.entry_rows(), np.square(rows.values, dtype=float), len(rows))
+    parts = row_slices(len(rows), 8 * rows.shape[1])
+    return np.concatenate([np.square(rows[part], dtype=float).sum(axis=1) for part in parts])
+
+
 def stacked(blocks: Sequence[Any]) -> Any:
     """Blocks of rows, all dense or all sparse, as one."""
     if not isinstance(blocks[0], SparseRows):
