@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 Stored = tuple[dict[str, Any], Array | None]
 _MOST_KEPT = 64
 _MOST_WANTED = 8
+_ATTEMPTS = 3
 
 
 def load_calibrations(state: dict[str, Any]) -> dict[CalibrationKey, Calibration]:
@@ -64,28 +65,20 @@ class Calibrator:
         """Make one calibration that is wanted, or that the settings call for. False if there was none."""
         key = next(iter(self._wanted.copy()), None)
         request = self._engine.settings.request() if key is None else key.request()
-        lacking = self._lacks(self._engine.snapshot, request)
-        self.ensure(request)
+        with self._lock:
+            if lacking := self._lacks(snapshot := self._engine.snapshot, request):
+                self._calibrate(snapshot, request)
         if key is not None:
             self._wanted.pop(key, None)
         return lacking or key is not None
 
     def ensure(self, request: Request) -> None:
         """Calibrate for `request` now, unless that is done or impossible."""
-        engine = self._engine
         with self._lock:
-            snapshot = engine.snapshot
-            if not self._lacks(snapshot, request):
-                return
-            found = calibrate(
-                engine.settings, snapshot, request, self._sample_for(snapshot, request.k), self._run
-            )
-            with engine.lock:
-                kept = [
-                    item for item in engine.snapshot.calibrations.items() if item[1].is_fresh(engine.snapshot)
-                ]
-                calibrations = dict([*kept[1 - _MOST_KEPT :], (CalibrationKey.of(request), found)])
-                self._publish(calibrations, self.queries, self.suspended)
+            # A merge that ends meanwhile outdates the result. Steady writes could do so for ever.
+            for _ in range(_ATTEMPTS):
+                if self._lacks(snapshot := self._engine.snapshot, request):
+                    self._calibrate(snapshot, request)
 
     def suspend(self) -> None:
         with self._engine.lock:
@@ -112,6 +105,17 @@ class Calibrator:
             for key, found in snapshot.calibrations.items()
             if found.method and found.is_fresh(snapshot)
         ]
+
+    def _calibrate(self, snapshot: Snapshot, request: Request) -> None:
+        engine = self._engine
+        found = calibrate(
+            engine.settings, snapshot, request, self._sample_for(snapshot, request.k), self._run
+        )
+        with engine.lock:
+            now = engine.snapshot
+            kept = [(key, other) for key, other in now.calibrations.items() if other.is_fresh(now)]
+            calibrations = dict([*kept[1 - _MOST_KEPT :], (CalibrationKey.of(request), found)])
+            self._publish(calibrations, self.queries, self.suspended)
 
     def _lacks(self, snapshot: Snapshot, request: Request) -> bool:
         return request.guarantee == "calibrated" and self.look_up(snapshot, request, False) is None

@@ -45,8 +45,9 @@ class Calibration:
         """Whether few points have been added, removed or moved to other segments since."""
         kept = sum(part.count for part in snapshot.parts if self.covers(part.data))
         measured = sum(self.segment_counts.values())
-        gone, elsewhere = measured - kept, (snapshot.count - kept) - (self.count - measured)
-        return max(gone, elsewhere) <= _MOST_CHANGE * self.count
+        gone, added = measured - kept, (snapshot.count - kept) - (self.count - measured)
+        unmeasured = sum(part.count for part in snapshot.segments) - kept
+        return max(gone, abs(added), unmeasured) <= _MOST_CHANGE * self.count
 
     def covers(self, data: object) -> bool:
         return isinstance(data, Segment) and data.name in self.segment_counts

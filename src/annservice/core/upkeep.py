@@ -149,7 +149,7 @@ class Upkeep:
         with self._slow_lock:
             if self._merge_once(self._most_rows(), settled):
                 return 0.0
-            if not settled:
+            if not settled or (quiet and self._tail_rows() >= SEAL_ROWS):
                 return _POLL_SECONDS
             if self._engine.calibrator.catch_up():
                 return 0.0
