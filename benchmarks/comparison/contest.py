@@ -30,11 +30,11 @@ class Contest:
     ) -> None:
         count, dim = dataset.train.shape
         columns, dtype = stored_layout(dim, dataset.metric)
-        self.results = Results(dataset.name, count, count * columns * dtype.itemsize, machine)
-        self._dataset, self._cache, self._seconds = dataset, cache, seconds
-        self._contenders: dict[str, Contender] = {}
         wanted = [(GOAL, K)] if brief else [*((goal, K) for goal in GOALS), (GOAL, LARGE_K)]
         self._goals = [(goal, k) for goal, k in wanted if k <= dataset.neighbors.shape[1]]
+        self.results = Results(dataset.name, count, count * columns * dtype.itemsize, machine, self._goals)
+        self._dataset, self._cache, self._seconds = dataset, cache, seconds
+        self._contenders: dict[str, Contender] = {}
 
     def enter(self, kind: type[Contender]) -> None:
         """Build the index and choose its settings. hnswlib must follow the calibrated index that it matches."""
@@ -52,7 +52,7 @@ class Contest:
         else:
             self._choose_rival(scorer)
         if cache:
-            cache.keep(built, scorer.trials)
+            cache.keep(built, scorer.complete())
 
     def time_searches(self) -> None:
         results = self.results
@@ -102,7 +102,7 @@ class Contest:
             goals.append(ours.recall)
         # A rival that falls short of a headline's recall is shown at its highest.
         if self.results.fastest(scorer.contender.key, max(goals)) is None:
-            scored = [trial for trial in scorer.trials if (trial.k, trial.queries) == (K, scorer.size(K))]
+            scored = [trial for trial in scorer.complete() if trial.k == K]
             self._keep(sorted(scored, key=lambda trial: -trial.recall)[:1], headline=True)
 
     def _quickest(self, trials: list[Trial]) -> list[Trial]:

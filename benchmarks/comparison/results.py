@@ -13,7 +13,6 @@ EPS, DELTA = 0.05, 0.01
 """annservice's default promise, against which every contender's broken share is counted."""
 LOOSE_DELTA = 0.5
 """With this δ, a calibrated search is bound by its `recall` alone."""
-OURS = ("proven", "calibrated")
 TITLES = {
     "proven": "annservice, proven",
     "calibrated": "annservice, calibrated",
@@ -60,12 +59,16 @@ class Trial:
 
 @dataclass
 class Results:
-    """`thread_gain` is how much faster a proven batch is on two threads than on one."""
+    """`goals` are the recalls, each with its k, for which settings were sought.
+
+    `thread_gain` is how much faster a proven batch is on two threads than on one.
+    """
 
     name: str
     points: int
     vector_bytes: int
     machine: str
+    goals: list[tuple[float, int]]
     builds: dict[str, Build] = field(default_factory=dict)
     trials: list[Trial] = field(default_factory=list)
     thread_gain: float | None = None

@@ -1,8 +1,12 @@
 """The indexes that annservice is compared with."""
 
 import math
+import os
 from abc import abstractmethod
 from typing import Any, ClassVar
+
+# OpenMP reads this as it loads. Its threads would otherwise spin, and on a busy machine starve each other.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 
 import faiss
 import hnswlib

@@ -1,6 +1,6 @@
 """Prints one data set's results."""
 
-from benchmarks.comparison.results import GOAL, GOALS, LARGE_K, TITLES, Build, Results, Trial
+from benchmarks.comparison.results import GOAL, TITLES, Build, Results, Trial
 from benchmarks.comparison.targets import checks
 from benchmarks.report import print_checks, print_table
 
@@ -14,7 +14,7 @@ def print_results(results: Results) -> None:
     )
     print("Queries a second at the fastest setting that reaches each recall; – where none was found.\n")
     print_table(
-        ["index", *map(str, GOALS), f"{GOAL}, k = {LARGE_K}", f"{GOAL}, batch on two threads"],
+        ["index", *(f"{goal}, k = {k}" for goal, k in results.goals), f"{GOAL}, batch on two threads"],
         [_fastest_row(results, key) for key in order],
     )
     print_table(
@@ -32,7 +32,7 @@ def _trial_row(trial: Trial) -> list[object]:
 
 
 def _fastest_row(results: Results, key: str) -> list[str]:
-    best = [*(results.fastest(key, goal) for goal in GOALS), results.fastest(key, GOAL, LARGE_K)]
+    best = [results.fastest(key, goal, k) for goal, k in results.goals]
     batch = next(
         (trial.batch_rate for trial in results.of(key) if trial.batch_rate and trial.recall >= GOAL), None
     )

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from itertools import pairwise
 
-from benchmarks.comparison.results import DELTA, GOAL, LOOSE_DELTA, OURS, TITLES, Results, Trial
+from benchmarks.comparison.results import DELTA, GOAL, LOOSE_DELTA, TITLES, Results, Trial
 from benchmarks.report import Check
 
 _FLOORS = {
@@ -15,6 +15,7 @@ _FLOORS = {
     "fashion-784-hamming": (1.5, None, 1, 1),
     "photos-256-hamming": (None, 1.5, None, 1),
 }
+_TUNED_RIVALS = ("hnswlib", "faiss-ivfpq", "rabitq-ivf", "symphonyqg", "faiss-binary-hnsw")
 _ASKED = (0.9, 0.95, 0.99)
 _MILLION = 1_000_000
 
@@ -55,9 +56,7 @@ def _speeds(results: Results) -> Iterator[Check]:
     yield from _ratio("proven", proven, scan, scan_floor)
     yield from _ratio("proven", proven, hnsw, hnsw_floor)
     if calibrated:
-        rivals = [
-            trial for key in results.builds if key not in OURS and (trial := results.fastest(key, GOAL))
-        ]
+        rivals = [trial for key in _TUNED_RIVALS if (trial := results.fastest(key, GOAL))]
         leader = max(rivals, key=lambda trial: trial.rate, default=None)
         ours = results.fastest("calibrated", GOAL)
         yield from _ratio(f"calibrated at {GOAL}", ours, leader, lead_floor)

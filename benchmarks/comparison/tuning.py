@@ -26,6 +26,10 @@ class Scorer:
     def size(self, k: int) -> int:
         return min(len(self.contender.queries), _MOST_HITS // k)
 
+    def complete(self) -> list[Trial]:
+        """The trials that time did not cut short."""
+        return [trial for trial in self.trials if trial.queries == self.size(trial.k)]
+
     def trial(self, setting: Setting, k: int = K, seconds: float = 8.0) -> Trial:
         """Scored on fewer queries if `seconds` run out."""
         for trial in self.trials:
