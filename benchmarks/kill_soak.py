@@ -7,6 +7,7 @@ import argparse
 import random
 import sys
 import tempfile
+import threading
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -20,7 +21,8 @@ from benchmarks.forking_server import ForkingServer
 from benchmarks.report import print_table
 
 IDS = 2000
-LONGEST_LIFE = 0.25
+# A kill comes after some requests and then some time, so that a slow machine gets as far as a fast one.
+MOST_REQUESTS, LONGEST_DELAY = 10, 0.03
 OPERATIONS = {"upsert": 10, "delete": 2, "set_payload": 2, "optimize": 3, "drop": 1}
 
 State = dict[int, tuple[list[float], dict[str, int]]] | None
@@ -44,7 +46,7 @@ class Client:
         self._before: State = None
         self._after: State = None
 
-    def work_until_killed(self, db: annservice.Database) -> str:
+    def work_until_killed(self, db: annservice.Database, answered: threading.Semaphore) -> str:
         """Returns the operation that was under way."""
         operation = "create"
         try:
@@ -55,8 +57,11 @@ class Client:
                 request()
                 self._before = self._after
                 self.acknowledged[operation] += 1
+                answered.release()
         except annservice.Unavailable:
             return operation
+        finally:
+            answered.release(MOST_REQUESTS)
 
     def _plan(self, db: annservice.Database, operation: str) -> tuple[Callable[[], object], State]:
         if self._before is None:
@@ -105,8 +110,11 @@ def soak(folder: Path, kills: int, seed: int) -> Outcome:
                     ]
                     if kill == kills:
                         break
-                    working = [pool.submit(client.work_until_killed, db) for client in clients]
-                    time.sleep(moments.uniform(0, LONGEST_LIFE))
+                    answered = threading.Semaphore(0)
+                    working = [pool.submit(client.work_until_killed, db, answered) for client in clients]
+                    for _ in range(moments.randint(0, MOST_REQUESTS)):
+                        answered.acquire()
+                    time.sleep(moments.uniform(0, LONGEST_DELAY))
                 outcome.interrupted.update(work.result() for work in working)
     outcome.acknowledged = sum((client.acknowledged for client in clients), Counter())
     return outcome

@@ -44,6 +44,17 @@ def test_rows_without_ids_continue_after_the_highest(db):
     assert db.collection("c").count() == 6
 
 
+def test_skipped_rows_keep_their_numbers_unused(db):
+    batches = [
+        Batch(column(1), skipped=1),
+        Batch([], skipped=2),
+        Batch(column(5, 6), skipped=1),
+        Batch(column(7)),
+    ]
+    db.import_batches("c", batches, {"dim": 1})
+    assert [point.id for point in db.collection("c").scroll().points] == [1, 5, 6, 7]
+
+
 def test_an_import_needs_a_collection_that_fits(db):
     with pytest.raises(NotFound):
         db.import_batches("c", [])

@@ -59,10 +59,12 @@ class Change:
         self._ledger.segments = [*self._ledger.segments, *(segment.name for segment in segments)]
         self.segments += segments
 
-    def name_rows(self, first: int, count: int, ids: list[Id] | None, payloads: list[bytes] | None) -> None:
+    def name_rows(
+        self, first: int, count: int, ids: list[Id] | None, payloads: list[bytes] | None, skipped: int = 0
+    ) -> None:
         """Give distinct ids, or the next numbers, to the rows with serials from `first` on."""
         if ids is None:
-            ids = points.next_numbers(self._link, count)
+            ids = points.next_numbers(self._link, skipped, count)
         elif self._ledger.count:
             self.delete(ids)
         points.insert(self._link, self._ledger, first, ids, payloads)

@@ -18,12 +18,12 @@ from annservice.core.vectors import stored_layout
 from annservice.model.ids import check_ids
 from annservice.model.lists import check_one_each
 from annservice.model.payloads import encode_payloads
-from annservice.model.records import Batch, Id
+from annservice.model.records import Batch
 from annservice.store.change import Change, NewPoints
 from annservice.store.contents import Contents
 
-# The first serial, the number of rows, and the lengths of the ids and the payloads that follow.
-_NAMES_HEADER = struct.Struct("<QQQQ")
+# The first serial, the rows, the numbers skipped, and the lengths of the ids and the payloads that follow.
+_NAMES_HEADER = struct.Struct("<QQQQQ")
 
 
 def import_into(contents: Contents, batches: Iterable[Batch], scratch: Path | None) -> int:
@@ -35,7 +35,7 @@ def import_into(contents: Contents, batches: Iterable[Batch], scratch: Path | No
             for batch in batches:
                 new = _checked(contents, batch)
                 rows += len(new.vectors)
-                staged.add(new.last_of_each_id())
+                staged.add(new.last_of_each_id(), batch.skipped)
             staged.finish()
         finally:
             staged.discard_unused()
@@ -75,15 +75,18 @@ class _Staged:
         self._vectors, self._names = vectors, names
         self._serials: list[Array] = []
         self._room = self._segment_rows
+        self._skipped = 0
         self._segments: list[Segment] = []
 
-    def add(self, new: NewPoints) -> None:
+    def add(self, new: NewPoints, skipped: int) -> None:
+        self._skipped += skipped
         if not (count := len(new.vectors)):
             return
         first = self._contents.reserve_serials(count)
         ids, payloads = orjson.dumps(new.ids), b"\n".join(new.payloads or [])
-        _append(self._names, _NAMES_HEADER.pack(first, count, len(ids), len(payloads)) + ids + payloads)
-        done = 0
+        header = _NAMES_HEADER.pack(first, count, self._skipped, len(ids), len(payloads))
+        _append(self._names, header + ids + payloads)
+        self._skipped = done = 0
         while done < count:
             rows = new.vectors[done : done + self._room]
             _append(self._vectors, rows.data)
@@ -134,15 +137,11 @@ class _Staged:
 
     def _write(self, change: Change) -> None:
         change.attach(self._segments)
-        for first, count, ids, payloads in self._spooled_names():
-            change.name_rows(first, count, ids, payloads)
-
-    def _spooled_names(self) -> Iterator[tuple[int, int, list[Id] | None, list[bytes] | None]]:
         self._names.seek(0)
         while header := self._names.read(_NAMES_HEADER.size):
-            first, count, id_bytes, payload_bytes = _NAMES_HEADER.unpack(header)
-            ids, payloads = self._names.read(id_bytes), self._names.read(payload_bytes)
-            yield first, count, orjson.loads(ids), payloads.split(b"\n") if payloads else None
+            first, count, skipped, id_bytes, payload_bytes = _NAMES_HEADER.unpack(header)
+            ids, payloads = orjson.loads(self._names.read(id_bytes)), self._names.read(payload_bytes)
+            change.name_rows(first, count, ids, payloads.split(b"\n") if payloads else None, skipped)
 
 
 def _append(spool: IO[bytes], data: Any) -> None:

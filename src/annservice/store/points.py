@@ -48,14 +48,14 @@ def page(link: Link, after: Id, limit: int) -> tuple[list[int], list[Id]]:
     )
 
 
-def next_numbers(link: Link, count: int) -> list[Id]:
-    """The integers that follow the highest integer id."""
+def next_numbers(link: Link, skipped: int, count: int) -> list[Id]:
+    """The integers that follow the highest integer id, after `skipped` unused ones."""
     highest = link.value("SELECT coalesce(max(key), -1) FROM ids WHERE key < ''")
-    if highest + count > MAX_ID:
+    if highest + skipped + count > MAX_ID:
         raise InvalidInput(
             f"The highest id is {highest}, which leaves no numbers for more rows. Give them ids."
         )
-    return list(range(highest + 1, highest + 1 + count))
+    return list(range(highest + skipped + 1, highest + skipped + count + 1))
 
 
 def load_ids(link: Link, ledger: Ledger) -> IdTable:
