@@ -1,0 +1,42 @@
+// What the live audit has seen, beside what was promised.
+
+import { badge, byId, fill, html, measure } from "./dom.js";
+import { count, percent } from "./format.js";
+
+export function drawAudit({ audit, settings }) {
+  const promises = audit.promises.toSorted((a, b) => b.alarm - a.alarm || b.queries - a.queries);
+  const verdict = audit.alarm ? badge("promise broken", "bad") : promises.length > 0 && badge("no alarm", "good");
+  fill(byId("audit"),
+    html("div", { class: "heading" }, html("h2", {}, "Audit"), verdict),
+    promises.map(promiseOf),
+    html("p", { class: "note" }, caption(promises, settings)));
+}
+
+function caption(promises, settings) {
+  if (promises.length) return "Bands are 95% intervals, which narrow as searches add up. A tick is the promise.";
+  if (!settings.audit_share) return "The audit is off. Set audit_share above 0 to turn it on.";
+  return "Nothing is audited yet. A share of searches is answered again exactly, and compared here.";
+}
+
+function promiseOf(seen) {
+  const hasTarget = seen.target_recall !== null;
+  return html("div", { class: "promise" },
+    html("h3", { class: seen.alarm && "bad" }, `k ${seen.k}, ε ${seen.eps}, δ ${seen.delta}, ${seen.guarantee}`,
+      html("span", { class: "muted" }, ` · ${count(seen.queries)} audited${seen.alarm ? " · alarm" : ""}`)),
+    gauge("Recall", seen.recall, seen.recall_interval, hasTarget && ["promised ≥", seen.target_recall]),
+    gauge("Broken", seen.broken, seen.broken_interval, ["promised ≤", seen.delta]));
+}
+
+/** The scale spans the interval and the target with some room, since both usually lie close to 0 or 1. */
+function gauge(label, value, [low, high], promised) {
+  const [side, target] = promised || [null, value];
+  const [least, most] = [Math.min(low, target), Math.max(high, target)];
+  const [start, end] = [Math.max(0, 2 * least - most), Math.min(1, 2 * most - least)];
+  const share = (length) => `${(100 * length) / (end - start || 1)}%`;
+  return measure(
+    [label, side && html("span", { class: "muted" }, `, ${side} ${percent(target)}`)],
+    [html("b", {}, percent(value)), html("span", { class: "muted" }, ` · ${percent(low)} to ${percent(high)}`)],
+    html("span", { class: "interval", style: { left: share(low - start), width: share(high - low) } }),
+    html("span", { class: "value", style: { left: share(value - start) } }),
+    side && html("span", { class: "target", style: { left: share(target - start) } }));
+}

@@ -1,0 +1,49 @@
+// The list of collections, and the facts about one.
+
+import { badge, byId, fill, html } from "./dom.js";
+import { bytes, count, counted } from "./format.js";
+
+function stateOf(info) {
+  if (info.error) return ["damaged", "bad"];
+  if (info.audit.alarm) return ["promise broken", "bad"];
+  return [info.index.state, info.index.state === "ready" ? "good" : "warn"];
+}
+
+export function drawList(collections, chosen) {
+  const list = byId("collections");
+  const focused = list.contains(document.activeElement) && document.activeElement.hash;
+  fill(list, collections.map((info) => html("li", {}, link(info, info.name === chosen))));
+  fill(byId("names"), collections.map((info) => html("option", { value: info.name })));
+  [...list.querySelectorAll("a")].find((anchor) => anchor.hash === focused)?.focus();
+}
+
+function link(info, isChosen) {
+  const [state, tone] = stateOf(info);
+  return html("a", { href: `#${info.name}`, "aria-current": isChosen },
+    html("b", {}, info.name),
+    html("small", {}, !info.error && `${counted(info.count, "point")} · `, html("span", { class: tone }, state)));
+}
+
+export function drawSummary(info) {
+  const { settings, index } = info;
+  const { projection } = settings;
+  const parts = [
+    index.segments && counted(index.segments, "segment"),
+    index.graph && "graph",
+    index.tail && `${count(index.tail)} in the tail`,
+    index.deleted && `${count(index.deleted)} deleted`,
+  ];
+  const facts = {
+    Points: count(info.count),
+    Dimensions: count(settings.dim) + (projection ? ` → ${count(projection.dim)}, ${projection.kind}` : ""),
+    Metric: settings.metric,
+    Promise: `ε ${settings.eps}, δ ${settings.delta}, ${settings.guarantee}`,
+    Index: parts.filter(Boolean).join(", ") || "empty",
+    Size: bytes(info.bytes),
+  };
+  fill(byId("summary"),
+    html("h1", {}, info.name),
+    badge(...stateOf(info)),
+    html("dl", { class: "facts" },
+      Object.entries(facts).map(([name, value]) => html("div", {}, html("dt", {}, name), html("dd", {}, value)))));
+}

@@ -1,0 +1,46 @@
+// Hits, or stored points, with their payloads.
+
+import { byId, fill, html } from "./dom.js";
+import { distance, plain } from "./format.js";
+
+const MOST_FIELDS = 8;
+const LONGEST_TEXT = 280;
+
+export function drawPoints(points, searchFrom) {
+  fill(byId("points"), points.map((point, at) => {
+    const isHit = "distance" in point;
+    const id = plain(point.id);
+    return html("li", isHit ? linkedTo(at) : {},
+      isHit && html("span", { class: "rank" }, at + 1),
+      html("code", { class: "id" }, id),
+      isHit && html("span", { class: "distance", title: `Distance ${point.distance}` }, distance(point.distance)),
+      html("button", { class: "quiet", "aria-label": `Similar to ${id}`, onclick: () => searchFrom(point.id) },
+        "Similar"),
+      payloadOf(point.payload));
+  }));
+}
+
+/** Attributes that light up a hit's row and its dot in the picture together. */
+export function linkedTo(rank) {
+  const light = (lit) => () => {
+    for (const twin of document.querySelectorAll(`[data-rank="${rank}"]`)) twin.classList.toggle("lit", lit);
+  };
+  const [on, off] = [light(true), light(false)];
+  return { "data-rank": rank, onpointerenter: on, onpointerleave: off, onfocusin: on, onfocusout: off };
+}
+
+function payloadOf(payload) {
+  const fields = Object.entries(payload).map(([name, value]) => [name, plain(value)]);
+  const isCut = fields.length > MOST_FIELDS || fields.flat().some((text) => text.length > LONGEST_TEXT);
+  const cut = (text) => (text.length > LONGEST_TEXT ? `${text.slice(0, LONGEST_TEXT)}…` : text);
+  return html("div", { class: "payload" },
+    html("dl", {}, fields.slice(0, MOST_FIELDS).map(([name, text]) =>
+      html("div", {}, html("dt", {}, cut(name)), html("dd", {}, cut(text))))),
+    isCut && wholePayload(payload));
+}
+
+function wholePayload(payload) {
+  const text = html("pre", {});
+  const ontoggle = () => fill(text, JSON.stringify(payload, null, 2));
+  return html("details", { ontoggle }, html("summary", {}, "Whole payload"), text);
+}

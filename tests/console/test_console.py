@@ -1,0 +1,212 @@
+import json
+import math
+import re
+
+import httpx
+import numpy as np
+import pytest
+from playwright.sync_api import expect
+
+import annservice
+from tests.servers import running_server
+
+MARKUP = "<script>document.title = 'ran'</script><img src=x onerror=alert(1)>"
+BIG = 2**53 + 1
+
+
+@pytest.fixture
+def database(server):
+    with annservice.connect(server.url) as database:
+        yield database
+        for name in database.collections():
+            database.drop_collection(name)
+
+
+def ids(page):
+    return page.locator("#points .id")
+
+
+def search_vector(page, text):
+    page.get_by_role("radio", name="Vector").check()
+    page.get_by_label("Query vector").fill(text)
+    page.keyboard.press("Enter")
+
+
+def import_file(page, name, text):
+    page.get_by_label("File", exact=True).set_input_files(
+        {"name": name, "mimeType": "text/plain", "buffer": text.encode()}
+    )
+    page.get_by_role("button", name="Import", exact=True).click()
+
+
+def test_a_file_is_imported_and_searched_and_its_markup_stays_text(page, server, database):
+    page.goto(server.url)
+    expect(page.get_by_role("heading", name="No collections yet")).to_be_visible()
+    page.get_by_role("button", name="Import a file").click()
+    expect(page.get_by_label("Format", exact=True)).to_contain_text("jsonl")
+    rows = [
+        {"id": "far", "vector": [3, 4], "title": "plain"},
+        {"id": "<b>near</b>", "vector": [0, 1], "title": MARKUP},
+    ]
+    import_file(page, "my films.ndjson", "\n".join(map(json.dumps, rows)))
+    expect(page.locator("#import-status")).to_contain_text("Imported 2 rows of 2 dimensions into my-films.")
+    page.keyboard.press("Escape")
+
+    search_vector(page, "[0, 0]")
+    expect(page.locator("#points .distance")).to_have_text(["1", "5"])
+    expect(ids(page)).to_have_text(["<b>near</b>", "far"])
+    expect(page.locator("#points dd").first).to_have_text(MARKUP)
+    expect(page.locator("main :is(script, img), #points b")).to_have_count(0)
+    expect(page).to_have_title("my-films · annservice")
+
+
+def test_a_failed_import_says_why_and_options_reach_the_server(page, server, database):
+    text = "id,x,y\na,1,2\nb,nan,4\nc,5,6\n"
+    page.goto(server.url)
+    page.get_by_role("button", name="Import a file").click()
+    expect(page.get_by_label("Format", exact=True)).to_contain_text("csv")
+    import_file(page, "towns.csv", text)
+    expect(page.locator("#import-error")).to_contain_text("Nothing was imported")
+    assert database.collections() == []
+
+    page.get_by_text("Columns and other options").click()
+    page.get_by_label("Metric", exact=True).fill("cosine")
+    page.get_by_label("skip_bad_rows").fill("true")
+    import_file(page, "towns.csv", text)
+    expect(page.locator("#import-status")).to_contain_text("into towns. Skipped 1 bad row.")
+    assert database.collection("towns").info()["settings"]["metric"] == "cosine"
+
+
+def test_large_integers_and_odd_ids_go_both_ways_exactly(page, server, database):
+    stored = [BIG - 1, BIG, 2**63 - 1, "two\nlines"]
+    payloads = [{"serial": BIG - 1}, {"serial": BIG}, {}, {}]
+    database.create_collection("big", dim=1).upsert(stored, [[0], [10], [11], [30]], payloads)
+    page.goto(server.url)
+    page.get_by_role("button", name=f"Similar to {BIG}").click()
+    expect(ids(page)).to_have_text([str(BIG), str(2**63 - 1), str(BIG - 1), "two\nlines"])
+    expect(page.locator("#picture .dot")).to_have_count(4)
+
+    page.get_by_role("button", name="Similar to two lines").click()
+    expect(page.locator("#points .distance")).to_have_text(["0", "19", "20", "30"])
+
+    page.get_by_label("Point id").fill(str(2**63 - 1))
+    page.get_by_label("Filter").fill(f'{{"serial": {BIG}}}')
+    page.keyboard.press("Enter")
+    expect(ids(page)).to_have_text([str(BIG)])
+    expect(page.locator("#points .distance")).to_have_text("1")
+    expect(page.locator("#points dd")).to_have_text(str(BIG))
+
+
+def test_the_funnel_picture_and_audit_show_what_the_server_said(page, server, database):
+    projection = {"kind": "gaussian", "dim": 16}
+    points = database.create_collection("points", dim=32, projection=projection, seed=0, audit_share=1)
+    points.upsert(range(500), np.random.default_rng(0).normal(size=(500, 32)))
+    page.goto(server.url)
+    expect(page.locator("#audit")).to_contain_text("Nothing is audited yet")
+    page.get_by_label("Point id").fill("7")
+    page.get_by_label("Hits, k").fill("6")
+    page.get_by_label("Error, ε").fill("0.2")
+    page.get_by_label("Risk, δ").fill("0.001")
+    with page.expect_response("**/search") as response:
+        page.keyboard.press("Enter")
+    answer = response.value.json()
+    explain, distances = answer["explain"], [hit["distance"] for hit in answer["hits"]]
+
+    expect(page.locator("#points-status")).to_contain_text(re.compile(r"99\.9%.* 20% .*projected space"))
+    expect(page.locator("#funnel b")).to_have_text(
+        ["500", str(explain["screened"]), str(explain["verified"]), "6"]
+    )
+    places = page.locator("#picture line").evaluate_all(
+        "lines => lines.map(line => [line.x2.baseVal.value, line.y2.baseVal.value])"
+    )
+    radii = np.array([math.hypot(*place) for place in places])
+    assert radii / radii[-1] == pytest.approx(np.array(distances) / distances[-1], abs=1e-5)
+    expect(page.locator("#audit")).to_contain_text("k 6, ε 0.2, δ 0.001, proven · 1 audited")
+    expect(page.locator("#audit b")).to_have_text(["100%", "0%"])
+
+
+@pytest.mark.parametrize("metric", ["cosine", "dot", "hamming"])
+def test_every_metric_is_pictured_within_the_frame(page, server, database, metric):
+    database.create_collection("bits", 3, metric).upsert(
+        range(4), [[1, 1, 1], [1, 1, 1], [1, 0, 0], [0, 1, 1]]
+    )
+    page.goto(server.url)
+    search_vector(page, "array([1., 1., 1.], dtype=float32)")
+    expect(page.locator("#picture .dot")).to_have_count(4)
+    frame = page.locator("#picture svg").bounding_box()
+    assert "NaN" not in page.locator("#picture").inner_html()
+    for dot in page.locator("#picture .dot").all():
+        box = dot.bounding_box()
+        assert frame["x"] <= box["x"] <= frame["x"] + frame["width"] - box["width"]
+        assert frame["y"] <= box["y"] <= frame["y"] + frame["height"] - box["height"]
+
+
+def test_empty_and_error_states(page, server, database):
+    plane = database.create_collection("plane", dim=2)
+    page.goto(server.url)
+    expect(page.locator("#points-status")).to_contain_text("This collection is empty")
+    plane.upsert(range(12), np.eye(12, 2))
+    page.get_by_role("button", name="Next page").click()
+    expect(ids(page)).to_have_text(["10", "11"])
+
+    error = page.locator("#search-error")
+    for text, message in [("1 2 3", "3 values"), ("1, two", "“two”"), ("{", "not valid JSON")]:
+        search_vector(page, text)
+        expect(error).to_contain_text(message)
+        expect(ids(page)).to_have_count(0)
+    page.get_by_label("Filter").fill('{"year": 1999}')
+    search_vector(page, "AACAPwAAAEA=")
+    expect(page.get_by_role("heading", name="No hits")).to_be_visible()
+    expect(error).to_be_hidden()
+
+    page.context.set_offline(True)
+    expect(page.locator("#server-error")).to_contain_text("does not answer")
+    page.context.set_offline(False)
+    expect(page.locator("#server-error")).to_be_hidden()
+    page.goto(f"{server.url}/#gone")
+    expect(page.get_by_role("heading", name="There is no collection gone")).to_be_visible()
+
+
+def test_a_key_is_asked_for_and_the_keyboard_is_enough(page):
+    keys = {"ANNSERVICE_API_KEY": "full", "ANNSERVICE_READ_KEY": "read"}
+    with running_server(None, env=keys) as server, annservice.connect(server.url, "full") as database:
+        database.create_collection("line", dim=1).upsert(["a", "b"], [[0], [2]])
+        page.goto(server.url)
+        expect(page.get_by_label("Key", exact=True)).to_be_focused()
+        page.keyboard.type("wrong\n")
+        expect(page.locator("#key-error")).to_contain_text("does not accept")
+        page.keyboard.type("read\n")
+
+        similar = page.get_by_role("button", name="Similar to b")
+        expect(similar).to_be_visible()
+        for _ in range(20):
+            page.keyboard.press("Tab")
+            if similar.evaluate("button => button === document.activeElement"):
+                break
+        page.keyboard.press("Enter")
+        expect(ids(page)).to_have_text(["b", "a"])
+        expect(page.get_by_role("heading", name="2 nearest")).to_be_focused()
+
+        page.get_by_role("button", name="Forget key").click()
+        expect(page.get_by_role("heading", name="This server needs a key")).to_be_visible()
+
+
+def test_both_pages_fit_a_phone_and_the_reference_has_every_route(page, server, database):
+    overflow = "document.documentElement.scrollWidth - document.documentElement.clientWidth"
+    database.create_collection("n" * 128, dim=1).upsert(["i" * 512], [[1]], [{"k" * 400: "v" * 4000}])
+    page.set_viewport_size({"width": 340, "height": 700})
+    page.goto(server.url)
+    search_vector(page, "1")
+    expect(page.locator("#funnel")).to_be_visible()
+    page.get_by_text("Whole payload").click()
+    expect(page.locator("#points pre")).to_contain_text("v" * 4000)
+    assert page.evaluate(overflow) == 0
+
+    page.get_by_role("link", name="API").click()
+    paths = httpx.get(f"{server.url}/openapi.json").json()["paths"]
+    routes = [f"{method.upper()}{path}" for path, methods in paths.items() for method in methods]
+    expect(page.locator(".route")).to_have_count(len(routes))
+    assert sorted(page.locator(".route").all_text_contents()) == sorted(routes)
+    expect(page.locator("#search")).to_contain_text("integer (≥ 1, ≤ 16384) · default 10")
+    assert not re.search(r"undefined|\[object", page.locator("main").text_content())
+    assert page.evaluate(overflow) == 0
