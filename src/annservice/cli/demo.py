@@ -100,8 +100,8 @@ def _print_answer(answer: "Answer") -> None:
     )
     promise, work = answer.promise, answer.explain
     print(
-        f"Within {promise.eps:.0%} of the true distances with probability {1 - promise.delta:.0%}, "
-        f"from {work['verified']:,} exact distances among {work['points']:,} points."
+        f"Within {promise.eps:.0%} of the best projected distances with probability {1 - promise.delta:.0%}, "
+        f"verifying {work['verified']:,} of {work['points']:,} points."
     )
 
 

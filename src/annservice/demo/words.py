@@ -12,7 +12,7 @@ from annservice.model.interface import Collection, Database
 
 _PROJECTED_DIM = 1024
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
-_ENDING = re.compile(r"(?<=\w{3})(ing|ed|ly|ies|es|(?<![su])s|e|y)$")
+_ENDING = re.compile(r"(?<=\w{3})(ie|[eiy])?(ing|ed|ly)?((?<![su])s)?$")
 _TOO_COMMON = "an and are as at be by do for from how if in into is it its of on or that the this to with"
 _STOP_WORDS = frozenset(_TOO_COMMON.split())
 
@@ -20,8 +20,10 @@ _STOP_WORDS = frozenset(_TOO_COMMON.split())
 def words_of(text: str) -> list[str]:
     """Identifiers are split, and common endings cut, so that other forms of a word match.
 
-    >>> words_of("Copies the files"), words_of("copy_file"), words_of("HTTPServer")
+    >>> words_of("Copies the files"), words_of("copying_file"), words_of("HTTPServer")
     (['cop', 'fil'], ['cop', 'fil'], ['http', 'server'])
+    >>> words_of("arrays strings classes copied") == words_of("array string class copy")
+    True
     """
     return [stem for word in _WORD.findall(text) if (stem := _stem(word.lower()))]
 
