@@ -117,10 +117,11 @@ def test_distortion_warns_of_one_hot_vectors(run):
         ("project points.npy out.npy --to 5 --save no/f", 1, "no folder"),
         ("project points.npy out.npy --load points.npy", 1, "no saved projection"),
         ("lowrank points.npy out.npy --rank 41", 1, "from 1 to 40"),
-        ("distortion points.npy --kind gauss", 1, "Pass one of"),
+        ("distortion points.npy --kind gauss", 2, "Pass one of"),
         ("distortion points.npy --picture p.txt", 2, ".png"),
         ("min-dim missing.npy", 1, "no file"),
-        ("min-dim 100 --eps 2", 1, "eps is 2"),
+        ("min-dim 100 --eps 2", 2, "eps is 2"),
+        ("lowrank points.npy out.doc --rank 2", 2, "out.doc"),
     ],
 )
 def test_mistakes_get_a_message_and_leave_no_file(run, tmp_path, line, status, message):

@@ -11,10 +11,10 @@ import numpy as np
 from annservice.core.arrays import Array
 from annservice.core.projections import LINEAR_KINDS, SparseRows, low_rank, projection_bytes
 from annservice.core.projections.matrices import add_product
-from annservice.core.projections.measures import Distortion, Sample, check_sample
+from annservice.core.projections.measures import Distortion, Sample
 from annservice.core.projections.projection import generator
 from annservice.core.projections.rows import Rows, stacked, take
-from annservice.core.scalars import check_choice, check_integer
+from annservice.core.scalars import check_integer
 from annservice.kernels.projections import make_projection, warm_up
 
 PCA = "pca"
@@ -58,7 +58,7 @@ class Comparison:
         usual_dims = [k for k in _USUAL_DIMS if k < dim] or [max(1, dim // 2)]
         self._dims = sorted({check_integer("--to", k, 1, dim) for k in dims or usual_dims})
         self._seed = seed
-        wanted = min(count, _TRAINING_FACTOR * check_sample(sample))
+        wanted = min(count, _TRAINING_FACTOR * sample)
         drawn = take(points, generator(seed).choice(count, wanted, replace=False))
         self._sample = Sample(drawn[:sample])
         # PCA would look too good on the rows that it was fitted to.
@@ -68,7 +68,7 @@ class Comparison:
             "eps is the largest error of a squared distance."
         ]
         known = (*LINEAR_KINDS, PCA)
-        asked = [check_choice("--kind", kind, (*known, "all")) for kind in kinds or _USUAL_KINDS]
+        asked = kinds or _USUAL_KINDS
         self._kinds = []
         for kind in known if "all" in asked else dict.fromkeys(asked):
             if kind == PCA:

@@ -28,8 +28,10 @@ def min_dim(
     reading: Reading,
 ) -> None:
     """Say how many dimensions a projection needs. With a number of points, --dim is their dimension."""
+    from annservice.cli.projection_flags import check_flags
     from annservice.cli.sizing import print_min_dims
 
+    check_flags(reading, eps=eps, delta=delta, bound=bound, smoothness=smoothness)
     print_min_dims(points, eps, delta, bound, smoothness, json, reading)
 
 
@@ -55,8 +57,10 @@ def project(
         raise typer.BadParameter("Pass exactly one of --to, --eps and --load.")
     if load is not None and (kind, seed) != (None, None):
         raise typer.BadParameter("A saved projection is already drawn. Leave out --kind and --seed.")
+    from annservice.cli.projection_flags import check_flags
     from annservice.cli.reducing import Wanted, project_file
 
+    check_flags(reading, output=output, to=to, eps=eps, delta=delta, kind=kind, seed=seed)
     project_file(file, output, load or Wanted(kind, to, eps, delta, seed), save, reading)
 
 
@@ -73,8 +77,12 @@ def lowrank(
     reading: Reading,
 ) -> None:
     """Approximate a file of vectors by a matrix of low rank."""
-    from annservice.cli.reducing import approximate_file
+    from annservice.cli.projection_flags import check_flags
+    from annservice.cli.reducing import approximate_file, holds_factors
 
+    check_flags(
+        reading, output=None if holds_factors(output) else output, rank=rank, method=method, seed=seed
+    )
     approximate_file(file, output, rank, method, seed, reading)
 
 
@@ -95,9 +103,11 @@ def distortion(
     """Compare what kinds of projection, and PCA, do to the distances in a file."""
     if picture is not None and picture.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise typer.BadParameter("Pass a name that ends with .png, .svg or .pdf.", param_hint="--picture")
+    from annservice.cli.projection_flags import check_flags
     from annservice.cli.sizing import print_distortions
 
     kinds = [name.strip() for names in kind or [] for name in names.split(",")]
+    check_flags(reading, compared=kinds, to=to, sample=sample, seed=seed)
     print_distortions(file, kinds, to or [], sample, picture, seed, json, reading)
 
 

@@ -13,7 +13,7 @@ from annservice.core.arrays import Array
 from annservice.core.errors import InvalidInput
 from annservice.core.projections import Projection, low_rank, min_dim
 from annservice.core.projections.rows import squared_norms, stacked
-from annservice.formats import Metadata, ReadOptions, Source, open_vectors, output_format, write_vectors
+from annservice.formats import Metadata, ReadOptions, Source, open_vectors, write_vectors
 from annservice.formats.writing import destination
 from annservice.kernels.projections import load_projection, make_projection
 from annservice.model.records import Batch
@@ -31,7 +31,6 @@ class Wanted:
 
 
 def project_file(file: str, output: str, wanted: Wanted | Path, save: Path | None, reading: Reading) -> None:
-    output_format(output)
     with open_vectors(file, ReadOptions(**reading)) as source, progress_bar() as show:
         if isinstance(wanted, Path):
             projection, batches = _loaded(wanted, source), source.batches()
@@ -56,15 +55,12 @@ def project_file(file: str, output: str, wanted: Wanted | Path, save: Path | Non
 def approximate_file(
     file: str, output: str, rank: int, method: str, seed: int | None, reading: Reading
 ) -> None:
-    as_factors = output.lower().endswith(".npz")
-    if not as_factors:
-        output_format(output)
     with open_vectors(file, ReadOptions(**reading)) as source, progress_bar() as show:
         show("Approximating", None)
         batches = list(_some_batches(source))
         matrix = stacked([batch.vectors for batch in batches]) if source.matrix is None else source.matrix
         u, s, vt = low_rank(matrix, rank, method, seed)
-        if as_factors:
+        if holds_factors(output):
             with destination(output) as factors:
                 np.savez(factors, u=u, s=s, vt=vt)
         else:
@@ -74,6 +70,10 @@ def approximate_file(
     say(
         f"Rank {rank:,} keeps {kept:.2%} of the squared Frobenius norm of {len(u):,} × {source.dim:,} values."
     )
+
+
+def holds_factors(output: str) -> bool:
+    return output.lower().endswith(".npz")
 
 
 def _loaded(path: Path, source: Source) -> Projection:

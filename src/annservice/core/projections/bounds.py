@@ -56,7 +56,7 @@ def needed_dim(
     """The value of a bound, even where it exceeds `dim`."""
     n = check_integer("n", n, 2, _MAX_COUNT)
     eps = check_eps(eps)
-    delta = check_number("delta", delta, _MIN_DELTA, 1.0, below_high=True)
+    delta = check_delta(delta)
     bound = check_choice("bound", bound, BOUNDS)
     if dim is not None:
         dim = check_integer("dim", dim, 1, _MAX_COUNT)
@@ -94,6 +94,10 @@ def distortion_bound(kind: str, n: int, dim_out: int, delta: float) -> float | N
 
 def check_eps(eps: object) -> float:
     return check_number("eps", eps, _MIN_EPS, 1.0, below_high=True)
+
+
+def check_delta(delta: object) -> float:
+    return check_number("delta", delta, _MIN_DELTA, 1.0, below_high=True)
 
 
 def _subspace_dim(bound: str, scale: float, smoothness: float | None, dim: int | None) -> float:
