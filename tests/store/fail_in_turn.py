@@ -13,6 +13,7 @@ import shutil
 from pathlib import Path
 
 import annservice
+from annservice.core.background import Chore
 from annservice.model.records import Batch
 
 OPERATIONS = {
@@ -37,11 +38,14 @@ def copied(folder, name):
 
 def fail_in_turn(operation, sound, faulty):
     library = ctypes.CDLL(os.environ["LD_PRELOAD"])
-    countdown, error_number = (ctypes.c_int.in_dll(library, name) for name in ("countdown", "error_number"))
+    countdown, error_number, syncs = (
+        ctypes.c_int.in_dll(library, name) for name in ("countdown", "error_number", "syncs")
+    )
     start = copied(sound, "start")
     with annservice.connect(sound) as db:
-        before = state(db)
+        before, syncs.value = state(db), 0
         operation(db)
+        assert syncs.value, "acknowledged without a sync"
         after = state(db)
     for call in itertools.count(1):
         with annservice.connect(copied(start, faulty.name)) as db:
@@ -66,6 +70,8 @@ def fail_in_turn(operation, sound, faulty):
 
 
 if __name__ == "__main__":
+    # A merge in the background would change the folder while it is copied. `optimize` runs the same code.
+    Chore.wake = lambda self: None
     faulty = Path(os.environ["FAULTY_FOLDER"])
     sound = faulty.with_name("sound")
     sound.mkdir()

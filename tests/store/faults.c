@@ -13,7 +13,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-int countdown = 0, error_number = EIO;
+int countdown = 0, error_number = EIO, syncs = 0;
 
 static int fails_at(const char *path, int needs_room) {
     const char *folder = getenv("FAULTY_FOLDER"), *full = getenv("DISK_IS_FULL");
@@ -38,7 +38,8 @@ ssize_t pwrite(int d, const void *data, size_t size, off_t at) { return pwrite64
 int posix_fallocate64(int d, off64_t at, off64_t size) {
     return fails(d, 1) ? errno : REAL(posix_fallocate64)(d, at, size);
 }
-int fsync(int d) { return fails(d, 0) ? -1 : REAL(fsync)(d); }
-int fdatasync(int d) { return fails(d, 0) ? -1 : REAL(fdatasync)(d); }
+/* No test cuts the power, so a sync is only counted, which spares the wait for the disk. */
+int fsync(int d) { return syncs++, fails(d, 0) ? -1 : 0; }
+int fdatasync(int d) { return fsync(d); }
 int mkdir(const char *path, mode_t mode) { return fails_at(path, 1) ? -1 : REAL(mkdir)(path, mode); }
 int rename(const char *from, const char *to) { return fails_at(from, 0) ? -1 : REAL(rename)(from, to); }
