@@ -135,7 +135,7 @@ def main() -> None:
             ["slowest health check, ms", f"{max(observed.health_seconds) * 1000:.0f}", ""],
         ],
     )
-    raise SystemExit(bool(errors or wrong or unanswered))
+    raise SystemExit(bool(errors or wrong or unanswered or not observed.outcomes["ok"]))
 
 
 if __name__ == "__main__":

@@ -70,6 +70,7 @@ def test_sparse_vectors_of_a_million_dimensions(db):
         lambda c: c.search([1, 2], k=np.int64(0)),
         lambda c: c.search([1, 2], k=10**30),
         lambda c: c.search({"indices": [0], "values": [1]}),
+        lambda c: c.search({"id": "absent"}),
         lambda c: c.near([1, 2], None),
         lambda c: c.delete(filter={"a": float("nan")}),
         lambda c: c.delete(filter={1: 1}),

@@ -52,6 +52,8 @@ class Session:
         self._endless = httpx.Timeout(timeout, connect=connect, read=None)
         base = _check_url(url)
         self.url = str(base.copy_with(userinfo=b"")).rstrip("/")
+        if base.scheme == "http":
+            verify = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # Spares the slow loading of every authority.
         self.channel = open_channel(base_url=base, headers=headers, verify=verify)
 
     async def call(

@@ -30,6 +30,8 @@ def create_app(service: Service) -> FastAPI:
         docs_url=None,
         redoc_url=None,
         redirect_slashes=False,
+        # Otherwise each request pays for a search for OpenTelemetry providers.
+        telemetry={"tracing": False, "metrics": False, "logs": False},
         exception_handlers={404: _no_such_path, 405: _wrong_method},
     )
     api, metrics = Api(app, service), Metrics(service)

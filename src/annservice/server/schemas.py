@@ -54,7 +54,13 @@ _FLAG: Schema = {"type": "boolean"}
 _NUMBER: Schema = {"type": "number"}
 _OBJECT: Schema = {"type": "object"}
 _SHARE: Schema = {"type": "number", "minimum": 0, "maximum": 1}
-_ID: Schema = {"anyOf": [_integer(0, MAX_ID), {"type": "string", "minLength": 1, "maxLength": 512}]}
+# FastAPI writes bounds as floats, which hold 2⁶³ exactly but not 2⁶³ − 1.
+_ID: Schema = {
+    "anyOf": [
+        _integer(0) | {"exclusiveMaximum": MAX_ID + 1},
+        {"type": "string", "minLength": 1, "maxLength": 512},
+    ]
+}
 _VECTOR: Schema = {
     "anyOf": [
         _list({"type": ["number", "boolean"]}),

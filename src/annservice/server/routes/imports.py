@@ -25,7 +25,7 @@ from annservice.server.routes import COLLECTION
 from annservice.server.schemas import Name
 
 _MAX_IMPORTS = 8
-_QUERY = {
+_QUERY: dict[str, dict[str, Any]] = {
     **{name: {"description": text, "schema": {"type": "string"}} for name, text in UPLOAD_OPTIONS.items()},
     "format": {"required": True, "schema": {"type": "string", "enum": list(FORMAT_NAMES)}, "example": "csv"},
 }
