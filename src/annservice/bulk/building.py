@@ -106,7 +106,9 @@ class Build:
     def _sources(self, paths: Sequence[tuple[Path, str]]) -> Generator[Source, None, None]:
         """Each file in turn, open only until the next is asked for."""
         for path, name in paths:
-            with open_vectors(path, self._reading, name=name, scratch=self._scratch) as source:
+            with open_vectors(
+                path, self._reading, name=name, scratch=self._scratch, isolated=self._is_upload
+            ) as source:
                 yield source
 
     def _admit(self, target: Target, source: Source) -> None:

@@ -6,13 +6,14 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
 from annservice.core.scalars import shown
-from annservice.formats.cells import THOUSANDS_OR_DECIMAL, number_text, text_to_id, vector_length
+from annservice.formats.cells import THOUSANDS_OR_DECIMAL, number_text, vector_length
 from annservice.formats.inputs import Input
 from annservice.formats.rows import Row, sampled
 from annservice.formats.source import BadRow, Source
 from annservice.formats.tables import sheet_source
 from annservice.formats.text import MAX_RECORD_CHARS, text_lines
 from annservice.formats.text_export import EXPORT_HEADER, without_guard
+from annservice.model.ids import key_of
 
 _DELIMITERS = "\t;,| "
 _SNIFFED_LINES, _SNIFFED_CHARS = 200, 1 << 16
@@ -39,7 +40,7 @@ def read(file: Input) -> Source:
     decimal_mark = file.options.decimal or _decimal_mark(file, sample, delimiter)
     table, source = sheet_source(file, items, decimal_mark, untyped=True)
     if sample[0].cells == EXPORT_HEADER:
-        table.to_id = lambda cell: text_to_id(without_guard(cell))
+        table.to_id = lambda cell: key_of(without_guard(cell)) if cell else None
     return source
 
 

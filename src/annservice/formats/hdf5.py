@@ -13,8 +13,13 @@ from annservice.formats.metadata import Metadata
 from annservice.formats.source import Source
 
 _METRICS = {
-    "euclidean": "l2", "l2": "l2", "angular": "cosine", "cosine": "cosine",
-    "dot": "dot", "ip": "dot", "hamming": "hamming",
+    "euclidean": "l2",
+    "l2": "l2",
+    "angular": "cosine",
+    "cosine": "cosine",
+    "dot": "dot",
+    "ip": "dot",
+    "hamming": "hamming",
 }
 # Any other filter would send the library looking for a plug-in to load.
 _FILTERS = {

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import orjson
@@ -19,6 +19,7 @@ from annservice.formats.tables import Table
 from annservice.formats.text import MAX_RECORD_CHARS, numbered_lines, record_too_long, text_blocks
 
 _SPACE = re.compile(r"\s*")
+_OPENS_RECORDS = re.compile(r"\s*\[\s*(?:\{|$|\[[^][]*\]\s*,)")
 _DECODER = json.JSONDecoder()
 
 
@@ -29,7 +30,11 @@ class _Record(NamedTuple):
 
 
 def read_lines(file: Input) -> Source:
-    return _source(file, (_parse_line(file, number, line) for number, line in numbered_lines(file)))
+    lines = numbered_lines(file)
+    head = list(islice(lines, 1))
+    if head and _OPENS_RECORDS.match(head[0][1]):
+        return read_document(file)
+    return _source(file, (_parse_line(file, number, line) for number, line in chain(head, lines)))
 
 
 def read_document(file: Input) -> Source:

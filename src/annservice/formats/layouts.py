@@ -8,7 +8,7 @@ from statistics import median
 
 from annservice.core.errors import InvalidInput
 from annservice.core.scalars import shown
-from annservice.formats.cells import BadCell, to_vector
+from annservice.formats.cells import MISSING, BadCell, to_vector
 from annservice.formats.inputs import Input
 from annservice.formats.names import (
     ID_NAMES,
@@ -93,10 +93,10 @@ def _is_index(column: Column) -> bool:
 
 
 def _named_id(free: list[Column], indexes: list[Column]) -> Column | None:
-    usable = [column for column in free if column.present]
-    for column in usable:
-        if plain(column.name) == "id":
+    for column in free:
+        if plain(column.name) == "id" and any(cell not in (None, MISSING, "") for cell in column.cells):
             return column
+    usable = [column for column in free if column.present]
     for column in usable:
         called_id = plain(column.name) in ID_NAMES or (
             column is usable[0] and words(column.name)[-1:] == ["id"]
@@ -112,8 +112,10 @@ def _named_id(free: list[Column], indexes: list[Column]) -> Column | None:
 
 def _unnamed_id(file: Input, free: list[Column], vector_is_known: bool) -> Column | None:
     """The first column, if it tells the rows apart and cannot be a coordinate."""
-    first, *others = [column for column in free if not column.is_empty] or [None]
-    if first is None or not first.is_distinct or first.holds_vectors or first.is_flags:
+    if not (filled := [column for column in free if not column.is_empty]):
+        return None
+    first, *others = filled
+    if not first.is_distinct or first.holds_vectors or first.is_flags:
         return None
     if not first.is_numeric or first.is_zero_padded:
         return first

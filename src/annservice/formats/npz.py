@@ -72,7 +72,7 @@ def _sparse_source(file: Input, load: Callable[[str], Array]) -> Source:
         if len(indptr) != expected or indptr[0] != 0 or indptr[-1] != len(values) or any_falls(indptr):
             raise _broken(file, f"its indptr does not rise from 0 to {len(values):,} in {expected:,} steps")
         if layout == "csc":
-            row_of, columns = columns, np.repeat(np.arange(dim), np.diff(indptr.astype(np.int64)))
+            row_of, columns = columns, SparseRows(indptr.astype(np.int64), columns, values, rows).entry_rows()
     _check_indices(file, columns, len(values), dim)
     if layout != "csr":
         _check_indices(file, row_of, len(values), rows)

@@ -9,7 +9,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from annservice.core.arrays import Array
-from annservice.core.errors import TooLarge
 from annservice.formats.cells import MISSING
 from annservice.formats.inputs import BLOCK_BYTES, Input
 from annservice.formats.layouts import Layout
@@ -19,8 +18,6 @@ from annservice.formats.rows import LEAST_SAMPLE_ROWS, SAMPLE_CELLS, SAMPLE_ROWS
 from annservice.formats.source import CHUNK_BYTES, CHUNK_ROWS, BadRow, Chunk, Source
 from annservice.formats.tables import Table
 from annservice.model.ids import key_of
-
-_MAX_ROW_BYTES = 256 << 20
 
 
 def read(file: Input) -> Source:
@@ -42,7 +39,7 @@ def read(file: Input) -> Source:
         if metadata is None:
             raise file.no_vectors()
         return Source(file, metadata.width, lambda: iter(()), 0, metadata=metadata)
-    row_bytes = _row_bytes(file, footer)
+    row_bytes = _row_bytes(file, parquet)
     names = [name for name in parquet.schema_arrow.names if not (metadata and name == ID_IS_INTEGER)]
 
     def batches(rows: int) -> Iterator[Any]:
@@ -62,9 +59,11 @@ def read(file: Input) -> Source:
     table = Table(file, names, sample)
 
     def chunks() -> Iterator[Chunk | BadRow]:
-        done = 0
+        done = expanded = 0
         for batch, ids in batches(max(1, min(CHUNK_ROWS, CHUNK_BYTES // row_bytes))):
             file.progress = min(1.0, (done + len(batch)) / footer.num_rows)
+            expanded += _value_bytes(batch)
+            file.check_expanded(expanded - file.size)
             yield from _chunks(file, table, batch, ids, done)
             done += len(batch)
 
@@ -73,20 +72,21 @@ def read(file: Input) -> Source:
     return source
 
 
-def _row_bytes(file: Input, footer: Any) -> int:
-    """The expanded size of a row, in the group that has the largest ones. Runs of values count in full."""
-    total, largest = 0, 1
-    for group in map(footer.row_group, range(footer.num_row_groups)):
-        columns = list(map(group.column, range(group.num_columns)))
-        if any(column.file_path for column in columns):
-            raise file.invalid("only describes other files, which are never opened. Pass those instead.")
-        total += sum(max(column.total_uncompressed_size, column.num_values) for column in columns)
-        size = sum(max(column.total_uncompressed_size, 4 * column.num_values) for column in columns)
-        largest = max(largest, size // max(1, group.num_rows))
-    file.check_expanded(total - file.size)
-    if largest > _MAX_ROW_BYTES:
-        raise TooLarge(f"{file.name} has rows of over 256 MiB. Save one vector in each row.")
-    return largest
+def _row_bytes(file: Input, parquet: Any) -> int:
+    """About how large a row is in memory. The stored size is too small where values repeat.
+
+    The footer also counts each column's values, but asking a damaged one for them aborts the process.
+    """
+    with file.parsing():
+        groups = list(map(parquet.metadata.row_group, range(parquet.num_row_groups)))
+        file.check_expanded(sum(group.total_byte_size for group in groups) - file.size)
+        stored = max(group.total_byte_size // max(1, group.num_rows) for group in groups)
+        first = next(parquet.iter_batches(1, use_threads=False), None)
+    return max(1, stored, 0 if first is None else _value_bytes(first))
+
+
+def _value_bytes(batch: Any) -> int:
+    return sum(column.nbytes for column in batch.columns if not pa.types.is_dictionary(column.type))
 
 
 def _with_integer_ids(batch: Any) -> tuple[Any, list[Any]]:

@@ -22,7 +22,7 @@ def write(file: IO[bytes], batches: Iterable[Batch], metadata: Metadata) -> None
     """The type of the ids is taken from the first batch. If another turns up, the file is started again."""
     rest = iter(batches)
     first = next(rest, None)
-    kinds = {int} if first is None else _kinds(first)
+    kinds: set[type] = {int} if first is None else _kinds(first)
     misfit = _write_until_misfit(file, chain([first] if first else [], rest), kinds, metadata)
     if misfit is not None:
         with tempfile.TemporaryFile() as earlier:

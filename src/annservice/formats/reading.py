@@ -13,7 +13,7 @@ from annservice.core.arrays import Array
 from annservice.core.errors import InvalidInput, NotFound
 from annservice.core.projections.rows import Rows, stacked
 from annservice.core.scalars import shown
-from annservice.formats.inputs import Input, spool
+from annservice.formats.inputs import BLOCK_BYTES, Input, spool
 from annservice.formats.options import MAX_COLUMNS, ReadOptions
 from annservice.formats.registry import FORMATS, FilePath, format_of_name, load
 from annservice.formats.source import Source
@@ -43,11 +43,13 @@ def open_vectors(
     name: str | None = None,
     scratch: Path | None = None,
     query_dim: int | None = None,
+    isolated: bool = False,
 ) -> Iterator[Source]:
     """Infer the layout of a file from its start.
 
     `name` is what messages call it, and temporary copies go into `scratch`. `query_dim` says that the rows
-    are queries for a collection of that dimension.
+    are queries for a collection of that dimension. With `isolated`, a file that could harm or hold up this
+    process is read by another.
     """
     options = options or ReadOptions()
     with ExitStack() as resources:
@@ -55,7 +57,8 @@ def open_vectors(
         opened = Input(path, name or own_name, options, scratch, resources)
         opened.query_dim = query_dim
         opened.format = _format_of(opened)
-        source: Source = load(opened.format, FORMATS[opened.format].reader)(opened)
+        reader = "isolation.read" if isolated and _is_risky(opened) else FORMATS[opened.format].reader
+        source: Source = load(opened.format, reader)(opened)
         if not 1 <= source.dim <= MAX_COLUMNS:
             raise opened.invalid(f"has vectors of {source.dim:,} values. Pass 1 to {MAX_COLUMNS:,}.")
         if options.dim not in (None, source.dim, source.metadata and source.metadata.dim):
@@ -105,6 +108,12 @@ def on_disk(file: File, scratch: Path | None, resources: ExitStack) -> tuple[Pat
         return path, name
     with path.open("rb") as pipe:
         return spool(pipe, scratch, resources), name
+
+
+def _is_risky(file: Input) -> bool:
+    if file.format in (*_UNSIGNED, "npy", "frames"):
+        return False
+    return file.format in ("parquet", "hdf5", "xlsx", "npz") or file.is_gzip or file.size > BLOCK_BYTES
 
 
 def _format_of(file: Input) -> str:

@@ -1,5 +1,6 @@
 """From the rows of any table to ids, vectors and payloads."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
@@ -27,6 +28,9 @@ from annservice.formats.source import BadRow, Source
 
 Convert = Callable[[Any], Any]
 
+_FLOAT_ID = re.compile(r"\s*(?:\d{1,15}\.0)?\s*", re.ASCII)
+_TOTAL = re.compile(r"\s*(?:Totals?|TOTALS?|Grand [Tt]otal|Sum|SUM|Average|Summe|Gesamt):?\s*")
+
 
 class Table:
     """A table whose layout has been inferred from a sample. In an `untyped` one every cell is text."""
@@ -46,6 +50,9 @@ class Table:
         columns = [Column(at, *pair, decimal_mark) for at, pair in enumerate(zip(names, cells, strict=False))]
         self.layout = infer_layout(file, columns, named)
         self.to_id: Convert = text_to_id if untyped else to_id
+        if untyped and self.layout.id and all(_FLOAT_ID.fullmatch(cell) for cell in self.layout.id.cells):
+            # pandas writes integers so once a column has had a gap.
+            self.to_id = lambda cell: text_to_id(cell.strip().removesuffix(".0"))
         self._places = [column.at for column in self.layout.vector]
         self._payload = [(column.name, column.at, self._converter(column)) for column in self.layout.payload]
         # A column called payload that holds objects is the payload, as in an export and in REST.
@@ -124,4 +131,22 @@ def sheet_source(
     table = Table(
         file, header.names, body, named=header.row is not None, untyped=untyped, decimal_mark=decimal_mark
     )
-    return table, table.source(body_rows(file, items, header))
+    rows = body_rows(file, items, header)
+    return table, table.source(rows if table.layout.in_one_cell else _refusing_totals(file, rows))
+
+
+def _refusing_totals(file: Input, items: Iterator[Row | BadRow]) -> Iterator[Row | BadRow]:
+    """The sums under a spreadsheet's columns would pass for a vector."""
+    last = None
+    for item in items:
+        if last is not None:
+            yield last
+        last = item
+    if isinstance(last, Row) and _TOTAL.fullmatch(
+        str(next(cell for cell in last.cells if not is_blank(cell)))
+    ):
+        last = BadRow(
+            file.name, last.number, None, "The last row is labelled as a total. If it is a point, move it up."
+        )
+    if last is not None:
+        yield last

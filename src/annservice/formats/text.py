@@ -87,7 +87,7 @@ def _marked_encoding(file: Input, head: bytes) -> str | None:
     for encoding, high, low in ("utf-16-le", start[1::2], start[::2]), ("utf-16-be", start[::2], start[1::2]):
         if high.count(0) > len(high) / 2 and low.count(0) <= len(low) / 50:
             return encoding
-    if len(_BINARY.findall(start)) > len(start) / 100:
+    if len(_BINARY.findall(start)) > 4 + len(start) / 100:
         raise file.invalid("is not text, nor a binary format that shows in its first bytes. Pass --format.")
     return None
 
@@ -123,8 +123,12 @@ def _likeliest_code_page(sample: bytes) -> str | None:
     from charset_normalizer import from_bytes
 
     whole_phrases = sample.rpartition(b"\n")[0] if len(sample) == _SAMPLE_BYTES else sample
-    best = from_bytes(whole_phrases or sample, cp_isolation=_CODE_PAGES, preemptive_behaviour=False).best()
-    return None if best is None else best.encoding
+    matches = from_bytes(whole_phrases or sample, cp_isolation=_CODE_PAGES, preemptive_behaviour=False)
+    if (best := matches.best()) is None:
+        return None
+    # With no language recognised, the first of several readings that are as tidy would be a mere guess.
+    is_tied = sum(match.chaos <= best.chaos + 0.01 for match in matches) > 1
+    return None if is_tied and not best.coherence else best.encoding
 
 
 def _undecodable(file: Input, error: UnicodeError, encoding: str, lines: int) -> InvalidInput:

@@ -52,8 +52,8 @@ def _trailing_numbers(row: Row) -> int:
 
 def _parse(file: Input, row: Row, dim: int) -> Parsed | BadRow:
     word, numbers = row.cells[:-dim], row.cells[-dim:]
-    # A few words have spaces in them, but one that ends with a fraction is a vector that is too long.
-    if not word or (len(word) > 1 and as_number(word[-1], ".") is not None and not word[-1].isdigit()):
+    # A few words have spaces in them, but one that ends with a number is a vector that is too long.
+    if not word or (len(word) > 1 and as_number(word[-1], ".") is not None):
         return BadRow(file.name, row.number, None, wrong_length(len(row.cells) - 1, dim))
     try:
         return Parsed(row.number, row.size, to_numbers(numbers), " ".join(word), None)

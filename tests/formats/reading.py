@@ -1,0 +1,36 @@
+"""What the tests of the formats share."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from annservice.core.projections.rows import dense
+from annservice.formats import ReadOptions, open_vectors
+
+
+@dataclass
+class Read:
+    """Everything that a file gave. Two are equal if they would make the same collection."""
+
+    vectors: list = field(default_factory=list)
+    ids: list = field(default_factory=list)
+    payloads: list = field(default_factory=list)
+    bad: list = field(default_factory=list, compare=False)
+    notes: str = field(default="", compare=False)
+
+
+def read(path, skip=False, metric="l2", query_dim=None, **options):
+    found = Read()
+    with open_vectors(path, ReadOptions(**options), name=path.name, query_dim=query_dim) as source:
+        for batch in source.batches(metric, found.bad.append if skip else None):
+            found.vectors += dense(batch.vectors, np.float32).tolist()
+            found.ids += batch.ids or []
+            found.payloads += batch.payloads or [{}] * len(batch.vectors)
+        found.notes = " ".join(source.file.notes)
+    return found
+
+
+def saved(folder, name, content):
+    path = folder / name
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return path
