@@ -110,13 +110,30 @@ def test_a_failed_build_changes_nothing_and_is_tried_again():
 
 def test_no_segment_passes_the_largest_size():
     class Small(Keeper):
-        def segment_rows(self, settings):
+        def segment_rows(self, settings, count):
             return 1000
 
     engine = engine_with(Small())
     engine.write(np.arange(4500), manifold(np.random.default_rng(5), 4500, 8))
     engine.optimize()
     assert [part.count for part in engine.snapshot.parts] == [1000] * 4 + [500]
+
+
+def test_a_segment_well_above_the_largest_size_is_split_evenly():
+    class Shrinking(Keeper):
+        rows = 4000
+
+        def segment_rows(self, settings, count):
+            return self.rows
+
+    engine = engine_with(Shrinking())
+    engine.write(np.arange(3010), manifold(np.random.default_rng(7), 3010, 8))
+    engine.optimize()
+    engine.keeper.rows = 1200
+    engine.write(np.arange(0), np.zeros((0, 8), np.float32), removed=np.arange(10))
+    assert settle(engine)["segments"] == 3
+    assert [len(part.data) for part in engine.snapshot.parts] == [1000] * 3
+    assert engine.snapshot.holds(np.arange(3010)).tolist() == [False] * 10 + [True] * 3000
 
 
 def test_a_replaced_segment_is_freed_at_once():

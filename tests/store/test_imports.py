@@ -66,7 +66,7 @@ def test_an_import_needs_a_collection_that_fits(db):
 
 
 def test_a_long_import_fills_segments_of_the_largest_size_and_builds_each_once(db, monkeypatch):
-    monkeypatch.setattr(Keeper, "segment_rows", lambda self, settings: 100)
+    monkeypatch.setattr(Keeper, "segment_rows", lambda self, settings, count: 100)
     db.create_collection("c", dim=1, seed=0)
     db.import_batches("c", (Batch(column(*range(start, start + 70))) for start in range(0, 280, 70)))
     parts = db._contents("c").engine.snapshot.parts
@@ -78,7 +78,7 @@ def test_a_long_import_fills_segments_of_the_largest_size_and_builds_each_once(d
 
 @pytest.mark.parametrize("interruption", [InvalidInput, KeyboardInterrupt])
 def test_an_interrupted_import_leaves_everything_as_it_was(db, tmp_path, monkeypatch, interruption):
-    monkeypatch.setattr(Keeper, "segment_rows", lambda self, settings: 2)
+    monkeypatch.setattr(Keeper, "segment_rows", lambda self, settings, count: 2)
     db.create_collection("old", dim=1).upsert([0], [[9]])
     files = set(tmp_path.rglob("*"))
 
@@ -99,7 +99,7 @@ import os, sys, annservice
 from annservice.core.keeper import Keeper
 from annservice.model.records import Batch
 
-Keeper.segment_rows = lambda self, settings: 2
+Keeper.segment_rows = lambda self, settings, count: 2
 db = annservice.connect(sys.argv[1])
 db.create_collection("old", dim=1).upsert([0], [[9]])
 

@@ -8,6 +8,7 @@ import math
 import threading
 import time
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from annservice.core.arrays import Array
 from annservice.core.calibrator import Calibrator, Stored, load_calibrations
 from annservice.core.errors import Error, InvalidInput
 from annservice.core.keeper import Keeper
-from annservice.core.merging import Merge, has_graph
+from annservice.core.merging import Merge, has_graph, pieces
 from annservice.core.parts import Part, Rows, Segment, Snapshot
 from annservice.core.planner import Plan, make_plan
 from annservice.core.promises import Calibration, CalibrationKey, why_not_calibrated
@@ -180,18 +181,23 @@ class Engine:
         }
 
     def rebuild(self, merge: Merge) -> None:
-        """Build a segment from the sources, with no lock held, and swap it in for them."""
-        new = None
-        if any(part.count for part in merge.sources):
-            new = self.keeper.build(self.settings, self.kernels, merge.sources, merge.graph)
-        with self.lock:
-            try:
-                self.keeper.commit(new, merge.sources)
-            except BaseException:
-                if new is not None:
-                    self.keeper.discard(new)
-                raise
-            self.publish(self._swapped(new, merge.sources))
+        """Build segments from the sources, with no lock held, and swap them in."""
+        keeper, settings = self.keeper, self.settings
+        new: list[Segment] = []
+        with ExitStack() as undo:
+
+            def build(sources: Sequence[Part]) -> None:
+                segment = keeper.build(settings, self.kernels, sources, merge.graph)
+                undo.callback(keeper.discard, segment)
+                new.append(segment)
+
+            keeper.run_builds(
+                build, pieces(merge.sources, keeper.segment_rows(settings, self.snapshot.count))
+            )
+            with self.lock:
+                keeper.commit(new, merge.sources)
+                undo.pop_all()
+                self.publish(self._swapped(new, merge.sources))
 
     def publish(
         self,
@@ -217,7 +223,7 @@ class Engine:
             return list(self.snapshot.parts)
         return [part.without(np.asarray(removed, np.int64)) for part in self.snapshot.parts]
 
-    def _swapped(self, new: Segment | None, sources: Sequence[Part]) -> list[Part]:
+    def _swapped(self, new: Sequence[Segment], sources: Sequence[Part]) -> list[Part]:
         """The present parts with `new` in place of `sources`, less the rows that died during the build."""
         present = {part.data: part for part in self.snapshot.parts}
         died = []
@@ -231,7 +237,7 @@ class Engine:
                 self._tail.release()
                 present[rest.data] = rest
             died.append(source.data.ids[source.mask() & ~now.mask()])
-        return [*present.values(), *([] if new is None else [Part.of(new, np.concatenate(died))])]
+        return [*present.values(), *(Part.of(segment, np.concatenate(died)) for segment in new)]
 
 
 def remember(snapshot: Snapshot, key: object, plan: Plan) -> None:

@@ -1,7 +1,7 @@
 """Where an engine's segments are built, kept and searched. This one uses the memory of the process."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 from annservice.core.arrays import Array
 from annservice.core.building import build_segment
@@ -12,6 +12,8 @@ from annservice.core.searching import run_plan
 from annservice.core.settings import Settings
 from annservice.core.vectors import stored_layout
 
+T = TypeVar("T")
+
 _MOST_ROWS = 1 << 21
 _MOST_VECTOR_BYTES = 2 << 30
 
@@ -19,8 +21,8 @@ _MOST_VECTOR_BYTES = 2 << 30
 class Keeper:
     """A data folder or a cluster overrides what it does differently."""
 
-    def segment_rows(self, settings: Settings) -> int:
-        """The most rows in one segment, which bounds the time and memory of any one build."""
+    def segment_rows(self, settings: Settings, count: int) -> int:
+        """The most rows in one segment of `count` points, which bounds the time and memory of a build."""
         columns, dtype = stored_layout(settings.dim, settings.metric)
         return min(_MOST_ROWS, _MOST_VECTOR_BYTES // (columns * dtype.itemsize))
 
@@ -28,7 +30,12 @@ class Keeper:
         """Called with no lock held."""
         return build_segment(settings, kernels, sources, graph)
 
-    def commit(self, new: Segment | None, replaced: Sequence[Part]) -> None:
+    def run_builds(self, build: Callable[[T], object], jobs: Sequence[T]) -> None:
+        """Call `build` on jobs that are independent. None is still running when this returns or raises."""
+        for job in jobs:
+            build(job)
+
+    def commit(self, new: Sequence[Segment], replaced: Sequence[Part]) -> None:
         """Record a swap, under the engine's lock, just before it happens. Raising cancels it.
 
         `replaced` are the sources as the build saw them, with `Rows` being a leading stretch of the tail.

@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from annservice.core.parts import Part, Segment
 
 SEAL_ROWS = 1024
 """A tail this long is sealed: scanning it costs about as much as searching a large segment."""
 _GRAPH_ROWS = 2000
 _MOST_DEAD = 0.25
+_MOST_OVERSIZE = 1.3
 _BUSY_FANOUT, _SETTLED_FANOUT = 3.0, 0.25
 
 
@@ -32,6 +35,8 @@ def next_merge(segments: Sequence[Part], most_rows: int, graph: bool, settled: b
                 sources = by_size[: position + 1]
             smaller += part.count
     if not sources and settled:
+        sources = [part for part in by_size if _is_oversized(part, most_rows)][-1:]
+    if not sources and settled:
         sources = [part for part in by_size if has_graph(part) != _deserves_graph([part], graph)][-1:]
     if not sources:
         return None
@@ -48,11 +53,26 @@ def full_merges(segments: Sequence[Part], tail: Part | None, most_rows: int, gra
         else:
             home.append(part)
     merges = [Merge(group, _deserves_graph(group, graph)) for group in groups]
-    return [merge for merge in merges if not _changes_nothing(merge)]
+    return [m for m in merges if not _changes_nothing(m) or _is_oversized(m.sources[0], most_rows)]
+
+
+def pieces(sources: Sequence[Part], most_rows: int) -> list[Sequence[Part]]:
+    """The sources of each new segment. A segment that is well above `most_rows` is cut into equal ones."""
+    first, *others = sources
+    if others or not _is_oversized(first, most_rows):
+        return [sources] if any(part.count for part in sources) else []
+    count = -(-first.count // most_rows)
+    piece_of_row = (np.cumsum(first.mask()) - 1) * count // first.count
+    return [[first.matching(piece_of_row == piece)] for piece in range(count)]
 
 
 def has_graph(part: Part) -> bool:
     return isinstance(part.data, Segment) and part.data.has_graph
+
+
+def _is_oversized(part: Part, most_rows: int) -> bool:
+    """The margin keeps a small change of the limit from undoing a merge."""
+    return part.count > _MOST_OVERSIZE * most_rows
 
 
 def _deserves_graph(sources: Sequence[Part], graph: bool) -> bool:

@@ -47,6 +47,12 @@ def stoppable(stop: threading.Event) -> Iterator[None]:
         _stop.reset(token)
 
 
+def raise_if_stopped() -> None:
+    """For work that waits, and so has no tasks to be stopped between."""
+    if (stop := _stop.get()) is not None and stop.is_set():
+        raise Stopped
+
+
 @cache
 def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(2 * core_count(), thread_name_prefix="annservice")

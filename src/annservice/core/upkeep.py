@@ -92,8 +92,7 @@ class Upkeep:
 
     def _rebuild_all(self, merges: list[Merge], claimed: set[Segment | Rows]) -> None:
         try:
-            for merge in merges:
-                self._engine.rebuild(merge)
+            self._engine.keeper.run_builds(self._engine.rebuild, merges)
         finally:
             with self._engine.lock:
                 self._claimed -= claimed
@@ -103,7 +102,7 @@ class Upkeep:
         return 0 if tail is None else len(tail.data)
 
     def _most_rows(self) -> int:
-        return self._engine.keeper.segment_rows(self._engine.settings)
+        return self._engine.keeper.segment_rows(self._engine.settings, self._engine.snapshot.count)
 
     def _seal_down_to(self, rows: int) -> None:
         # Only the rows that are there now, or a steady writer would keep this going for ever.

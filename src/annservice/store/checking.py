@@ -11,7 +11,7 @@ from annservice.core.segment_files import ArrayFile, file_errors
 from annservice.store import points
 from annservice.store.catalog import Catalog
 from annservice.store.definition import Definition
-from annservice.store.keepers import FolderKeeper, segment_path
+from annservice.store.keepers import FolderKeeper, KeeperFactory, segment_path
 from annservice.store.loading import load_calibration, load_parts
 
 _PRIMARY = ("vectors", "ids", "serials")
@@ -27,10 +27,10 @@ def own_catalog(folder: Path) -> Iterator[Catalog]:
         catalog.close(Unavailable("The check is over."))
 
 
-def problems_in_folder(folder: Path) -> list[str]:
+def problems_in_folder(folder: Path, keeper: KeeperFactory) -> list[str]:
     try:
         with own_catalog(folder) as catalog:
-            return problems_in(catalog, FolderKeeper(catalog, folder).load)
+            return problems_in(catalog, keeper(catalog, folder).verified)
     except Corrupt as error:
         return [str(error)]
 
@@ -79,7 +79,7 @@ def repair_folder(folder: Path, kernels: Kernels) -> list[str]:
             if (file := _rebuildable(segment_path(folder, name))) is not None:
                 source = Part.of(Rows(*(file.arrays[array] for array in _PRIMARY)))
                 rebuilt = keeper.build(settings, kernels, [source], graph=False)
-                keeper.commit(rebuilt, [Part.of(Segment(name, file.arrays, file.meta["segment"]))])
+                keeper.commit([rebuilt], [Part.of(Segment(name, file.arrays, file.meta["segment"]))])
                 repaired.append(f"{segment_path(folder, name).name} was rebuilt from its vectors.")
         try:
             load_calibration(catalog, settings)

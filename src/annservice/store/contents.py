@@ -65,6 +65,8 @@ class Contents:
         except Corrupt as error:
             _log.warning("Collection %r will be calibrated anew. %s", name, error)
             calibration = None
+        if calibration and calibration[0].get("apart", False) != keeper.searches_apart:
+            calibration[0]["calibrations"] = []
         self._published = _Published(ids, {}, Revision())
         self._next_serial = catalog.ledger.next_serial
         self._serial_lock = threading.Lock()
@@ -77,6 +79,7 @@ class Contents:
             calibration=calibration,
             label=name,
         )
+        keeper.watch_size(self.engine.upkeep.wake)
         self.audit = LiveAudit(self.engine, self.definition.audit_share)
         self.tally = Tally()
         self.checker = SearchChecker(settings)
@@ -191,4 +194,5 @@ class Contents:
         self.writer.close()
         self.audit.close()
         self.engine.close()
+        self.keeper.close()
         self.catalog.close(reason)

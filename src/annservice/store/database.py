@@ -253,12 +253,12 @@ class LocalDatabase(Database):
                 parts = held.engine.snapshot.parts
                 segments = {part.data.name: part.data for part in parts if isinstance(part.data, Segment)}
                 return checking.problems_in(held.catalog, segments.__getitem__), []
-            problems = checking.problems_in_folder(self._folder.of(name))
+            problems = checking.problems_in_folder(self._folder.of(name), self._make_keeper)
         if problems or name in self._damage:
             # Its next use verifies it again, and so does not search what was just found damaged.
             self._let_go(name, Unavailable(f"Collection {name!r} is being checked. Try again shortly."))
         if problems and repair and (repaired := checking.repair_folder(self._folder.of(name), self._kernels)):
-            return checking.problems_in_folder(self._folder.of(name)), repaired
+            return checking.problems_in_folder(self._folder.of(name), self._make_keeper), repaired
         return problems, []
 
     def _files_of(self, name: str, staging: Path, stack: ExitStack) -> list[BinaryIO]:

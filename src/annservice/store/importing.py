@@ -5,6 +5,7 @@ import struct
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import pairwise
 from pathlib import Path
 from typing import IO, Any
 
@@ -66,15 +67,15 @@ def _checked(contents: Contents, batch: Batch) -> NewPoints:
 
 
 class _Staged:
-    """Spools the vectors of one segment at a time, and the ids and payloads of the whole import."""
+    """Spools the vectors of one round of builds at a time, and the ids and payloads of the whole import."""
 
     def __init__(self, contents: Contents, vectors: IO[bytes], names: IO[bytes]) -> None:
         self._contents = contents
         self._settings = contents.engine.settings
-        self._segment_rows = contents.keeper.segment_rows(self._settings)
+        self._spool_rows = contents.keeper.spool_rows(self._settings)
         self._vectors, self._names = vectors, names
         self._serials: list[Array] = []
-        self._room = self._segment_rows
+        self._room = self._spool_rows
         self._skipped = 0
         self._segments: list[Segment] = []
 
@@ -110,21 +111,27 @@ class _Staged:
                 self._contents.keeper.discard(segment)
 
     def _build(self) -> None:
-        serials = np.concatenate(self._serials)
-        columns, dtype = stored_layout(self._settings.dim, self._settings.metric)
-        vectors: Array
-        if isinstance(self._vectors, io.BytesIO):
-            vectors = np.frombuffer(self._vectors.getvalue(), dtype, len(serials) * columns).reshape(
-                -1, columns
-            )
-        else:
-            vectors = np.memmap(self._vectors, dtype, "r", shape=(len(serials), columns))
-        source = Part.of(Rows(vectors, serials, serials))
-        keeper, kernels = self._contents.keeper, self._contents.kernels
-        # The engine adds a graph to a segment as it stands, once it knows that no merge will undo the work.
-        self._segments.append(keeper.build(self._settings, kernels, [source], graph=False))
+        """Turn the spool into segments of equal size."""
+        serials, keeper = np.concatenate(self._serials), self._contents.keeper
+        count = self._contents.engine.snapshot.count + sum(map(len, self._segments)) + len(serials)
+        pieces = -(-len(serials) // keeper.segment_rows(self._settings, count))
+        bounds = [len(serials) * piece // pieces for piece in range(pieces + 1)]
+
+        def build(rows: slice) -> None:
+            source = Part.of(Rows(self._spooled(rows), serials[rows], serials[rows]))
+            # The engine adds a graph to a segment as it stands, once it knows that no merge will undo the work.
+            self._segments.append(keeper.build(self._settings, self._contents.kernels, [source], graph=False))
+
+        keeper.run_builds(build, [slice(*ends) for ends in pairwise(bounds)])
         self._vectors.seek(0)
-        self._serials, self._room = [], self._segment_rows
+        self._serials, self._room = [], self._spool_rows
+
+    def _spooled(self, rows: slice) -> Array:
+        columns, dtype = stored_layout(self._settings.dim, self._settings.metric)
+        shape, offset = (rows.stop - rows.start, columns), rows.start * columns * dtype.itemsize
+        if isinstance(self._vectors, io.BytesIO):
+            return np.ndarray(shape, dtype, self._vectors.getvalue(), offset)
+        return np.memmap(self._vectors.name, dtype, "r", offset, shape)
 
     def _commit(self) -> None:
         with self._contents, self._contents.engine.lock:
