@@ -18,6 +18,7 @@ BACKENDS = {
     "memory": lambda folder: annservice.connect(":memory:"),
     "folder": annservice.connect,
     "server": served,
+    "cluster": lambda folder: served(folder, "--local-workers", "2"),
 }
 
 

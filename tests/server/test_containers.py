@@ -22,7 +22,7 @@ def test_the_image_is_built_from_files_and_extras_that_exist():
     copied = [line.split()[:-1] for line in dockerfile.instructions("COPY") if not line.startswith("--from")]
     assert all((ROOT / name).exists() and name in let_in for names in copied for name in names)
     extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
-    assert dockerfile.variables("ARG")["EXTRAS"] in extras
+    assert set(dockerfile.variables("ARG")["EXTRAS"].split(",")) <= extras.keys()
 
 
 def test_the_image_serves_as_a_plain_user_and_only_with_a_key(monkeypatch):
@@ -50,6 +50,13 @@ def test_compose_publishes_on_loopback_only():
     ports = [port for service in COMPOSE["services"].values() for port in service.get("ports", [])]
     assert "127.0.0.1:8000:8000" in ports
     assert all(port.startswith("127.0.0.1:") for port in ports)
+
+
+def test_the_cluster_is_optional_shares_the_data_and_publishes_no_port():
+    assert COMPOSE["networks"]["dask"] == {"internal": True} and "dask" in SERVER["networks"]
+    for service in (COMPOSE["services"]["scheduler"], COMPOSE["services"]["worker"]):
+        assert (service["profiles"], service["networks"]) == (["cluster"], ["dask"])
+        assert "ports" not in service and service["volumes"] == SERVER["volumes"]
 
 
 def test_prometheus_is_optional_and_scrapes_the_server_with_the_read_key():

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from annservice.cluster.options import DESCRIPTIONS as CLUSTER
 from annservice.core.errors import InvalidInput
 
 
@@ -46,6 +47,15 @@ def serve(
     shutdown_timeout: Annotated[
         int | None, _option("Limits", "Seconds that a stop waits for open requests.", "30")
     ] = None,
+    scheduler: Annotated[str | None, _option("Cluster", CLUSTER["scheduler"].text)] = None,
+    local_workers: Annotated[int | None, _option("Cluster", CLUSTER["local_workers"].text)] = None,
+    copies: Annotated[int | None, _option("Cluster", "Workers that hold each segment.", "1")] = None,
+    cluster_timeout: Annotated[
+        float | None, _option("Cluster", CLUSTER["cluster_timeout"].text, "30")
+    ] = None,
+    scheduler_ca: Annotated[Path | None, _option("Cluster", CLUSTER["scheduler_ca"].text)] = None,
+    scheduler_cert: Annotated[Path | None, _option("Cluster", CLUSTER["scheduler_cert"].text)] = None,
+    scheduler_key: Annotated[Path | None, _option("Cluster", CLUSTER["scheduler_key"].text)] = None,
     log_level: Annotated[str | None, _option("Logs", "debug, info, warning or error.", "info")] = None,
     log_format: Annotated[
         str | None, _option("Logs", "json, text, or auto: text on a terminal.", "auto")

@@ -169,3 +169,8 @@ class CheckReport(BaseModel):
 class Status(BaseModel):
     model_config = _example({"status": "ok"})
     status: str
+
+
+class Readiness(Status):
+    model_config = _example({"status": "ready"})
+    cluster: dict[str, Any] | None = None

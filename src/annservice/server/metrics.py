@@ -19,7 +19,7 @@ from annservice.store import LocalCollection
 _METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"})
 _SECONDS = (0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 _DESCRIPTIONS = {
-    "ready": "1 once the data is open and the kernels are compiled.",
+    "ready": "1 once the data is open and the kernels are compiled, and while a cluster can search.",
     "queue_depth": "Requests that wait or run.",
     "queue_capacity": "The depth at which requests are refused with 429.",
     "corrupt": "1 if the collection is damaged.",
@@ -33,6 +33,11 @@ _DESCRIPTIONS = {
     "audited_recall": "Mean recall of the audited answers.",
     "audited_broken_share": "Share of the audited answers that broke the promise.",
     "promise_alarm": "1 if the audit shows, beyond chance, that a promise is not kept.",
+    "cluster_scheduler_up": "1 while the scheduler is connected.",
+    "cluster_workers": "Workers that are ready.",
+    "cluster_unheld_segments": "Segments that no worker could search now.",
+    "cluster_held_segments": "Segments that a worker holds.",
+    "cluster_held_bytes": "Size of the segments that a worker holds.",
 }
 
 Sample = tuple[str, dict[str, str], float]
@@ -83,7 +88,12 @@ class Metrics:
 
 
 def _service_samples(service: Service) -> Iterator[Sample]:
-    yield "ready", {}, service.ready
+    cluster = service.cluster.status() if service.cluster else None
+    yield "ready", {}, service.ready and (cluster is None or cluster["can_search"])
+    if cluster:
+        yield "cluster_scheduler_up", {}, cluster["scheduler"]
+        yield "cluster_workers", {}, cluster["workers"]
+        yield "cluster_unheld_segments", {}, cluster["unheld_segments"]
     for lane in service.lanes:
         yield "queue_depth", {"queue": lane.name}, lane.depth
         yield "queue_capacity", {"queue": lane.name}, lane.capacity
@@ -103,6 +113,11 @@ def _collection_samples(collection: LocalCollection) -> Iterator[Sample]:
     yield "points", named, info["count"]
     yield "segments", named, info["index"]["segments"]
     yield "bytes", named, info["bytes"]
+    placement = info["cluster"]["placement"] if info["cluster"] else []
+    for worker in sorted({worker for segment in placement for worker in segment["workers"]}):
+        sizes = [segment["bytes"] for segment in placement if worker in segment["workers"]]
+        yield "cluster_held_segments", {**named, "worker": worker}, len(sizes)
+        yield "cluster_held_bytes", {**named, "worker": worker}, sum(sizes)
     for (method, guarantee), searches in work["searches"].items():
         yield "searches_total", {**named, "method": method, "guarantee": guarantee}, searches
     yield "points_screened_total", named, work["screened"]

@@ -1,12 +1,17 @@
 """What the routes share: the database, once it is ready, and the lanes that work on it."""
 
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
+from annservice.cluster import open_cluster
 from annservice.core.errors import Corrupt, Unavailable
 from annservice.kernels import warm_up
 from annservice.server.lanes import Lane
 from annservice.server.settings import IN_MEMORY, ServerSettings
 from annservice.store import LocalDatabase
+
+if TYPE_CHECKING:
+    from annservice.cluster.database import ClusterDatabase
 
 # Writers mostly wait for the disk, and those that wait together share one sync.
 _WRITE_THREADS = 8
@@ -22,6 +27,7 @@ class Service:
         self.long_lane = Lane("long", _LONG_THREADS, settings.max_queue)
         self.status_lane = Lane("status", _LONG_THREADS, settings.max_queue)
         self.lanes = (self.read_lane, self.write_lane, self.long_lane, self.status_lane)
+        self.cluster: ClusterDatabase | None = None
         self._database: LocalDatabase | None = None
 
     @property
@@ -38,11 +44,17 @@ class Service:
 
     def open(self) -> None:
         """Open the data and compile the kernels. The first start can take a minute."""
-        self._database = LocalDatabase(None if self.settings.data == IN_MEMORY else self.settings.data)
+        if options := self.settings.cluster:
+            self._database = self.cluster = open_cluster(self.settings.data, options)
+        else:
+            self._database = LocalDatabase(None if self.settings.data == IN_MEMORY else self.settings.data)
         warm_up()
         for name in self._database.collections():
             with suppress(Corrupt):  # The store logs it, and the others are served.
                 self._database.collection(name)
+        if self.cluster:
+            with suppress(Unavailable):  # Writes need no workers, and /readyz tells of their absence.
+                self.cluster.wait_until_ready()
         self.ready = True
 
     def close(self) -> None:

@@ -17,6 +17,7 @@ from pydantic import (
 )
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
+from annservice.cluster import ClusterOptions
 from annservice.core.errors import InvalidInput
 
 IN_MEMORY = Path(":memory:")
@@ -59,6 +60,13 @@ class ServerSettings(BaseSettings):
     shutdown_timeout: int = Field(30, ge=1)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     log_format: Literal["auto", "json", "text"] = "auto"
+    scheduler: str | None = None
+    local_workers: int | None = None
+    copies: int | None = None
+    cluster_timeout: float | None = None
+    scheduler_ca: FilePath | None = None
+    scheduler_cert: FilePath | None = None
+    scheduler_key: FilePath | None = None
 
     def __init__(self, **options: Any) -> None:
         try:
@@ -75,6 +83,10 @@ class ServerSettings(BaseSettings):
     @property
     def has_key(self) -> bool:
         return self.api_key is not None or self.read_key is not None
+
+    @property
+    def cluster(self) -> ClusterOptions | None:
+        return ClusterOptions.among(dict(self))
 
     @field_validator("api_key", "read_key")
     @classmethod
@@ -112,4 +124,6 @@ class ServerSettings(BaseSettings):
             )
         if self.tls_key and not self.tls_cert:
             raise ValueError("--tls-key is given without --tls-cert. Pass both")
+        if self.cluster and self.data == IN_MEMORY:
+            raise ValueError("Workers cannot share :memory:. Pass a folder as --data")
         return self

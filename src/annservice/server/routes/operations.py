@@ -59,11 +59,12 @@ def add_routes(api: Api, metrics: Metrics) -> None:
         """Answers while the process lives, whatever it is busy with."""
         return reply({"status": "ok"})
 
-    @api.route("GET /readyz", Access.OPEN, None, answers.Status, errors=[503])
+    @api.route("GET /readyz", Access.OPEN, None, answers.Readiness, errors=[503])
     async def readiness() -> Response:
-        """Answers 200 once the data is open and the kernels are compiled."""
+        """Answers 200 once the data is open and the kernels are compiled, and while a cluster can search."""
         service.check_ready()
-        return reply({"status": "ready"})
+        cluster = {"cluster": service.cluster.check_ready()} if service.cluster else {}
+        return reply({"status": "ready", **cluster})
 
     @api.route(
         "GET /metrics",

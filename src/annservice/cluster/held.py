@@ -1,0 +1,66 @@
+"""A segment that a worker holds, with the plans and masks that it was last searched with."""
+
+import pickle
+import threading
+import weakref
+from collections import OrderedDict
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from annservice.cluster.messages import Key
+from annservice.core.arrays import Array
+from annservice.core.errors import Error
+from annservice.core.parts import Part, Segment
+from annservice.core.planner import Plan
+
+_MOST_PLANS = 16
+
+
+class Order(NamedTuple):
+    """How to search one segment.
+
+    recipe: the plan and its one step, pickled without the part.
+    mask: the digest of the rows that may be returned, or None for all.
+    bits: those rows, packed; left out if the worker should have them still.
+    """
+
+    key: Key
+    recipe: bytes
+    mask: bytes | None
+    bits: bytes | None
+
+
+class MaskNeeded(Error):
+    """Ask again, with the bits."""
+
+
+class Held:
+    def __init__(self, segment: Segment) -> None:
+        self.segment = segment
+        self._lock = threading.Lock()
+        self._plans: OrderedDict[tuple[bytes, bytes | None], Plan] = OrderedDict()
+        self._masks: weakref.WeakValueDictionary[bytes, Array] = weakref.WeakValueDictionary()
+
+    def plan(self, order: Order) -> Plan:
+        name = order.recipe, order.mask
+        with self._lock:
+            if name not in self._plans:
+                plan, step = pickle.loads(order.recipe)
+                part = Part.masked(self.segment, self._alive(order))
+                self._plans[name] = replace(plan, steps=(replace(step, part=part),))
+                if len(self._plans) > _MOST_PLANS:
+                    self._plans.popitem(last=False)
+            self._plans.move_to_end(name)
+            return self._plans[name]
+
+    def _alive(self, order: Order) -> Array | None:
+        if order.mask is None:
+            return None
+        if (alive := self._masks.get(order.mask)) is None:
+            if order.bits is None:
+                raise MaskNeeded
+            bits = np.frombuffer(order.bits, np.uint8)
+            alive = self._masks[order.mask] = np.unpackbits(bits, count=len(self.segment)).view(bool)
+        return alive
