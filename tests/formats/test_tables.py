@@ -7,6 +7,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from sklearn.datasets import load_digits
 
 from annservice import InvalidInput
 from tests.formats.reading import Read, read, saved
@@ -147,6 +148,11 @@ def test_tables_without_the_usual_header(tmp_path, content, ids):
     assert read(saved(tmp_path, "a.csv", content)) == Read(VECTORS, ids, [{}] * 3)
 
 
+def test_a_title_as_wide_as_the_table(tmp_path):
+    path = saved(tmp_path, "a.csv", 'Vectors, 2024\nid,embedding\na,"[1,2]"\nb,"[3,4]"\n')
+    assert read(path) == Read([[1, 2], [3, 4]], ["a", "b"], [{}, {}])
+
+
 def test_numeric_labels_go_to_the_payload(tmp_path):
     path = saved(tmp_path, "a.csv", "label,pixel1,pixel2,price,zip\n3,0,255,1.5,01234\n7,12,0,2,99999\n")
     payloads = [{"label": 3, "price": 1.5, "zip": "01234"}, {"label": 7, "price": 2, "zip": "99999"}]
@@ -191,6 +197,14 @@ def test_an_ambiguous_table_names_the_flag_that_settles_it(tmp_path, content, fl
 
 def test_whole_numbers_in_the_vector_are_pointed_out(tmp_path):
     assert "--id-column or --payload-columns" in read(saved(tmp_path, "a.csv", "5,2,3\n4,5,6\n")).notes
+
+
+def test_the_class_after_the_pixels_of_scikit_learns_digits(tmp_path):
+    np.savetxt(tmp_path / "a.csv", np.column_stack(load_digits(return_X_y=True))[:300], "%d", ",")
+    with pytest.raises(InvalidInput, match="--payload-columns 65"):
+        read(tmp_path / "a.csv")
+    found = read(tmp_path / "a.csv", payload_columns="65")
+    assert (len(found.vectors[3]), found.payloads[3]) == (64, {"column_65": 3})
 
 
 def test_the_dimension_of_a_collection_settles_its_queries(tmp_path):

@@ -68,16 +68,14 @@ def body_rows(file: Input, items: Iterator[Row | BadRow], header: Header) -> Ite
 
 
 def _infer(file: Input, sample: list[Row], decimal_mark: str) -> tuple[Row | None, int]:
-    def numeric_places(row: Row) -> set[int]:
-        return {
-            at
-            for at, cell in enumerate(row.cells)
-            if as_number(cell, decimal_mark) is not None or vector_length(cell)
-        }
+    def numeric_places(row: Row) -> set[tuple[int, bool]]:
+        """Where it has a number or a vector, and whether that is a number."""
+        numbers = [as_number(cell, decimal_mark) is not None for cell in row.cells]
+        return {(at, number) for at, number in enumerate(numbers) if number or vector_length(row.cells[at])}
 
     tail = [numeric_places(row) for row in sample[len(sample) // 2 :][:_BODY_ROWS]]
-    counts = Counter(at for places in tail for at in places)
-    numeric = {at for at, count in counts.items() if 2 * count >= len(tail)} or set(counts)
+    counts = Counter(place for places in tail for place in places)
+    numeric = {place for place, count in counts.items() if 2 * count >= len(tail)} or set(counts)
     if not numeric:
         if len(sample) == 1:
             raise file.no_vectors()
@@ -85,29 +83,23 @@ def _infer(file: Input, sample: list[Row], decimal_mark: str) -> tuple[Row | Non
     width = Counter(map(_filled_width, sample[len(sample) // 2 :])).most_common(1)[0][0]
 
     def is_data(row: Row) -> bool:
-        if len(row.cells) < width and not numeric_places(row) >= set(range(len(row.cells))):
-            return 2 * len(numeric & numeric_places(row)) > len(numeric) + 1
+        places = numeric_places(row)
+        found = len(numeric & places)
+        if len(places) < len(row.cells) < width:
+            return 2 * found > len(numeric) + 1
         absent = {at for at, cell in enumerate(row.cells) if is_absent(cell)}
-        found = numeric & numeric_places(row)
-        return bool(found) and 2 * len(found) >= len(numeric - absent)
+        return 0 < 2 * found >= sum(at not in absent for at, _ in numeric)
 
     first = next((at for at, row in enumerate(sample) if is_data(row)), len(sample) - 1)
     above = sample[:first]
     widest = max(reversed(above), key=_filled, default=None)
-    if (
-        widest is not None
-        and 2 * _filled(widest) > width - (width < 3)
-        and _filled_width(widest) >= width - 1
-    ):
-        header: Row | None = next(
-            row for row in above if _filled(row) == _filled(widest) > 1 or row is widest
-        )
-        if _is_numbered_header(file, sample[first], sample[first + 1 :], decimal_mark, sure_only=True):
-            header = sample[first]
-    elif _is_numbered_header(file, sample[first], sample[first + 1 :], decimal_mark, sure_only=False):
+    header = None
+    if widest and 2 * _filled(widest) > width - (width < 3) and _filled_width(widest) >= width - 1:
+        # A title can be as wide as the header, and so can a bad row, but they have numbers or come later.
+        rivals = [row for row in above if _filled(row) == _filled(widest) > 1 and not numeric_places(row)]
+        header = rivals[0] if rivals else widest
+    if _is_numbered_header(file, sample[first], sample[first + 1 :], decimal_mark, sure_only=bool(header)):
         header = sample[first]
-    else:
-        header = None
     start = header.number + 1 if header else sample[first].number
     if titles := [row for row in sample if row.number < (header.number if header else start)]:
         texts = (" ".join(str(cell) for cell in row.cells if not is_blank(cell)) for row in titles)

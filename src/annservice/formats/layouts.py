@@ -1,7 +1,7 @@
 """Which columns of a table are the id, the vector and the payload."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from itertools import takewhile
 from statistics import median
@@ -164,7 +164,7 @@ def _separate_numbers(file: Input, free: list[Column], named: bool, has_id: bool
             f"vector. Pass --id-column {suspect.at + 1} or --payload-columns {suspect.at + 1} to keep it out, "
             f"or --vector-column {numeric[0].at + 1}:{numeric[-1].at + 1} to take it in."
         )
-    if not settled and any(
+    if len(numeric) != file.query_dim and any(
         column.is_written_whole for column in (numeric if named else (numeric[0], numeric[-1]))
     ):
         file.note(
@@ -197,11 +197,18 @@ def _suspect(numeric: list[Column], named: bool, id_is_settled: bool) -> Column 
         rises = (column.counts_rows and rows > 2) or (column.is_rising and rows >= _TELLING_ROWS)
         if rises and not id_is_settled and not all(other.is_rising for other in others):
             return column
-        # Classes beside pixels: a few small values, all in use, where the others range widely.
-        kinds, usual_top = len(set(column.numbers)), median(max(other.numbers) for other in others)
-        if rows >= 2 * kinds > 2 and max(column.numbers) <= 2 * kinds and usual_top > 4 * max(column.numbers):
+        if _looks_like_classes(column, median(max(other.numbers) for other in others)):
             return column
     return None
+
+
+def _looks_like_classes(column: Column, usual_top: float) -> bool:
+    """A few small values, all in use: far below the other columns' range, or in it but evenly spread."""
+    counts, rows, top = Counter(column.numbers), len(column.numbers), max(column.numbers)
+    if not (rows >= 2 * len(counts) > 2 and 0 < top <= 2 * len(counts)):
+        return False
+    is_even = min(counts.values()) >= max(_TELLING_ROWS, rows / len(counts) / 2)
+    return usual_top > 4 * top or (is_even and usual_top != top)
 
 
 def _writes_short(numeric: list[Column]) -> bool:

@@ -126,9 +126,8 @@ def _likeliest_code_page(sample: bytes) -> str | None:
     matches = from_bytes(whole_phrases or sample, cp_isolation=_CODE_PAGES, preemptive_behaviour=False)
     if (best := matches.best()) is None:
         return None
-    # With no language recognised, the first of several readings that are as tidy would be a mere guess.
-    is_tied = sum(match.chaos <= best.chaos + 0.01 for match in matches) > 1
-    return None if is_tied and not best.coherence else best.encoding
+    # With no language recognised, the first of several readings would be a mere guess.
+    return best.encoding if best.coherence or len(matches) == 1 else None
 
 
 def _undecodable(file: Input, error: UnicodeError, encoding: str, lines: int) -> InvalidInput:
