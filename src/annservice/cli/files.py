@@ -7,7 +7,7 @@ import typer
 
 from annservice.bulk.descriptions import SKIP_BAD_ROWS
 from annservice.cli.opening import checking_flags, open_database
-from annservice.cli.options import Json, Name, Place, Reading, Settings, grouped
+from annservice.cli.options import Cluster, Json, Name, Place, Reading, Settings, grouped
 from annservice.cli.output import counted, print_json, progress_bar, say
 
 
@@ -21,6 +21,7 @@ def build(
     place: Place,
     reading: Reading,
     settings: Settings,
+    cluster: Cluster,
 ) -> None:
     """Import files into a collection, which is created if need be.
 
@@ -28,10 +29,12 @@ def build(
     """
     from annservice.bulk.building import Build
     from annservice.cli.narration import Narrator
+    from annservice.cluster import ClusterOptions
 
     with checking_flags():
         asked = Build(name, reading | settings, skip_bad_rows)
-    with open_database(place, create=True) as database, progress_bar() as show:
+        workers = ClusterOptions.among(cluster)
+    with open_database(place, create=True, cluster=workers) as database, progress_bar() as show:
         show("Opening", None)
         report = asked.run(database, files, Narrator(show))
     if as_json:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,7 @@ from annservice.cli.output import escaped
 from annservice.core.errors import InvalidInput, NotFound
 
 if TYPE_CHECKING:
+    from annservice.cluster import ClusterOptions
     from annservice.model.interface import Database
 
 _DEFAULT_DATA = "annservice-data"
@@ -25,13 +26,18 @@ def checking_flags() -> Iterator[None]:
         raise typer.BadParameter(escaped(str(error))) from None
 
 
-def open_database(place: dict[str, Any], create: bool = False) -> "Database":
+def open_database(
+    place: dict[str, Any], create: bool = False, cluster: "ClusterOptions | None" = None
+) -> "Database":
     """Only a command that may `create` makes a folder, so that a mistyped --data is noticed."""
     from annservice.connection import connect
 
     if "data" in place and "url" in place:
         raise typer.BadParameter("Pass --data or --url, not both.")
     url = None if "data" in place else place.get("url", os.environ.get("ANNSERVICE_URL") or None)
+    data = place.get("data", os.environ.get("ANNSERVICE_DATA") or _DEFAULT_DATA)
+    if cluster and (url is not None or data == ":memory:"):
+        raise typer.BadParameter("Workers need a folder as --data. A server builds on its own cluster.")
     if url is not None:
         keys = (
             place.get("api_key"),
@@ -42,7 +48,6 @@ def open_database(place: dict[str, Any], create: bool = False) -> "Database":
             if not url.lower().startswith(("http://", "https://")):
                 raise InvalidInput(f"--url is {url!r}. Pass one such as http://127.0.0.1:8000.")
             return connect(url, next(filter(None, keys), None))
-    data = place.get("data", os.environ.get("ANNSERVICE_DATA") or _DEFAULT_DATA)
     if not data or "://" in data:
         raise typer.BadParameter(escaped(f"--data is {data!r}. Pass a folder, or a server with --url."))
     if data == ":memory:":
@@ -51,4 +56,18 @@ def open_database(place: dict[str, Any], create: bool = False) -> "Database":
         raise NotFound(
             f"There is no data folder {data}. Make one with `annservice build`, or pass --data or --url."
         )
+    if cluster:
+        return _open_with_workers(Path(data), cluster)
     return connect(Path(data).expanduser())
+
+
+def _open_with_workers(data: Path, options: "ClusterOptions") -> "Database":
+    """The workers are awaited, since their number decides how the rows are divided."""
+    from annservice.cluster import open_cluster
+
+    with ExitStack() as undo:
+        database = open_cluster(data, options)
+        undo.callback(database.close)
+        database.wait_until_ready()
+        undo.pop_all()
+    return database

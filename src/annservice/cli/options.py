@@ -10,6 +10,7 @@ import typer
 
 from annservice.bulk import descriptions
 from annservice.bulk.descriptions import Option
+from annservice.cluster.options import DESCRIPTIONS as CLUSTER
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,7 @@ _PLACE = {
     "api_key": Option(str, "The server's key. Safer as ANNSERVICE_API_KEY."),
 }
 
+Cluster = Annotated[dict[str, Any], _Group("Cluster", CLUSTER)]
 Place = Annotated[dict[str, Any], _Group("Database", _PLACE)]
 Reading = Annotated[dict[str, Any], _Group("Reading the file", descriptions.READING)]
 Settings = Annotated[dict[str, Any], _Group("Settings of a new collection", descriptions.SETTINGS)]

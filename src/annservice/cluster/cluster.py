@@ -126,7 +126,10 @@ class Cluster:
         """Dask moves the task if its worker is lost. This submits it again if the scheduler is, or all workers."""
         roster = self.roster
         while True:
-            await roster.until(lambda: roster.ready() and self._is_connected())
+            await roster.until(roster.ready)
+            await self.in_time(partial(roster.until, self._is_connected))
+            if not roster.ready():
+                continue
             client, fit = self._client, roster.ready()
             key, addresses = f"annservice-{uuid.uuid4().hex}", [link.address for link in fit]
             future = client.submit(perform, work, key=key, workers=addresses, priority=priority)
@@ -139,8 +142,10 @@ class Cluster:
                         return result.result()
             except KilledWorker:
                 raise Error("Every worker that tried this build died. Check their memory and logs.") from None
-            except ImportError as error:
-                raise Error(f"The scheduler lacks annservice or a dependency: {error}.") from None
+            except (ImportError, RuntimeError) as error:
+                raise Error(
+                    f"Dask refused a task. Is annservice installed for the scheduler? {error}"
+                ) from None
             finally:
                 result.cancel()
                 future.release()

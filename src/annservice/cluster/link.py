@@ -106,6 +106,8 @@ class Link:
         changed = news[:2] != (self.state, self.held) or stock.faults.keys() != self.faults.keys()
         if stock.is_warm and self.state != "ready":
             _log.info("Worker %s is ready.", self.address)
+        for key in stock.faults.keys() - self.faults.keys():
+            _log.error("Worker %s cannot open %s. %s", self.address, key.path, stock.faults[key])
         (self.state, self.held, self.faults), self.problem = news, ""
         if changed:
             self._on_change()

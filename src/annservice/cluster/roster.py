@@ -114,11 +114,11 @@ class Roster:
 
     def unavailable(self) -> Unavailable:
         links = self.links.values()
+        causes = [self.scheduler_problem] if self.scheduler_problem else []
         if self.ready():
-            causes = [str(fault) for link in links for fault in link.faults.values()]
+            causes += [str(fault) for link in links for fault in link.faults.values()]
             causes.append("The workers are overloaded, or still opening segments.")
         else:
-            causes = [self.scheduler_problem] if self.scheduler_problem else []
             causes += [f"Worker {link.address} is not used. {link.problem}" for link in links if link.problem]
             causes.append("The workers are compiling their kernels." if links else "No worker has joined.")
         return Unavailable(f"The cluster cannot answer. {causes[0]} Try again shortly.")
