@@ -31,6 +31,7 @@ from annservice.model.records import (
     Vectors,
 )
 from annservice.store import fetching, searching
+from annservice.store.answer_size import MAX_HITS
 from annservice.store.change import NewPoints
 from annservice.store.contents import Contents
 from annservice.store.jobs import Jobs
@@ -143,7 +144,7 @@ class LocalCollection(Collection):
         with_payload: bool = True,
         with_vector: bool = True,
     ) -> Page:
-        limit = check_integer("limit", limit, 1, searching.MAX_HITS)
+        limit = check_integer("limit", limit, 1, MAX_HITS)
         wanted = check_flag("with_payload", with_payload), check_flag("with_vector", with_vector)
         with self._find(self.name) as contents:
             return fetching.scroll(contents, parse_filter(filter), limit, cursor, *wanted)

@@ -13,6 +13,7 @@ from annservice.model.filters import ParsedFilter
 from annservice.model.ids import check_id, keys_of
 from annservice.model.records import Batch, Id, Page, Point
 from annservice.store import points
+from annservice.store.answer_size import check_coordinates
 from annservice.store.contents import Contents
 from annservice.store.loading import live_serials
 from annservice.store.views import View
@@ -91,9 +92,10 @@ def _points(
 ) -> list[Point]:
     if not serials:
         return []
+    check_coordinates(len(serials) * with_vector, contents.definition.settings.dim)
     wanted, absent = np.array(serials, np.int64), [None] * len(serials)
     vectors = contents.space.written(view.snapshot.vectors_of(wanted)).tolist() if with_vector else absent
-    payloads = view.payloads(contents.catalog.reader, serials) if with_payload else absent
+    payloads = view.answered_payloads(contents.catalog.reader, serials) if with_payload else absent
     return list(map(Point, view.ids.ids_of(wanted), vectors, payloads))
 
 

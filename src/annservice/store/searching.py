@@ -7,17 +7,15 @@ from dataclasses import replace
 from typing import Any
 
 from annservice.core.arrays import Array
-from annservice.core.errors import TooLarge
 from annservice.core.results import AuditReport, Promise
 from annservice.core.scalars import check_flag
 from annservice.core.searching import Result
 from annservice.model.filters import parse_filter
 from annservice.model.records import Answer, Filter, Hit
+from annservice.store.answer_size import check_coordinates, check_hits
 from annservice.store.contents import Contents
 from annservice.store.options import Asked
 from annservice.store.views import View
-
-MAX_HITS = 1_000_000
 
 
 def search_one(contents: Contents, query: Array, asked: Asked, filter: Filter | None) -> Answer:
@@ -30,7 +28,7 @@ def search_one(contents: Contents, query: Array, asked: Asked, filter: Filter | 
 
 
 def search_many(contents: Contents, queries: Array, asked: Asked, filter: Filter | None) -> list[Answer]:
-    _check_size(len(queries), asked.request.k)
+    check_hits(len(queries), asked.request.k)
     view, result, promise = _run(contents, queries, asked, filter)
     found = result.ids >= 0
     hits = _hits(contents, view, asked, result.ids[found], result.distances[found])
@@ -45,7 +43,7 @@ def audit(
     contents: Contents, queries: Array, asked: Asked, filter: Filter | None, recalibrate: bool
 ) -> AuditReport:
     recalibrate = check_flag("recalibrate", recalibrate)
-    _check_size(len(queries), asked.request.k)
+    check_hits(len(queries), asked.request.k)
     parsed = parse_filter(filter)
     view = contents.view(parsed)
     return contents.engine.audit(queries, asked.request, view.masks(parsed), view.snapshot, recalibrate)
@@ -65,19 +63,13 @@ def _run(
 
 
 def _hits(contents: Contents, view: View, asked: Asked, serials: Array, distances: Array) -> list[Hit]:
+    if asked.with_vector:
+        check_coordinates(len(serials), contents.definition.settings.dim)
     fields: list[Any] = [view.ids.ids_of(serials), distances.tolist()]
     if asked.with_payload:
-        fields.append(view.payloads(contents.catalog.reader, serials.tolist()))
+        fields.append(view.answered_payloads(contents.catalog.reader, serials.tolist()))
     elif asked.with_vector:
         fields.append([None] * len(serials))
     if asked.with_vector and len(serials):
         fields.append(contents.space.written(view.snapshot.vectors_of(serials)).tolist())
     return list(map(Hit, *fields))
-
-
-def _check_size(queries: int, k: int) -> None:
-    if queries * k > MAX_HITS:
-        raise TooLarge(
-            f"{queries:,} vectors with k={k:,} ask for more than the limit of {MAX_HITS:,} hits. "
-            f"Send at most {MAX_HITS // k:,} vectors at a time."
-        )

@@ -16,9 +16,12 @@ from annservice.core.parts import Snapshot
 from annservice.model.filters import ParsedFilter
 from annservice.model.records import Payload
 from annservice.store import points
+from annservice.store.answer_size import check_payload_bytes
 from annservice.store.columns import Columns, matching
 from annservice.store.id_table import IdTable
 from annservice.store.sql import Link
+
+_MEASURED_AT_ONCE = 128
 
 
 @dataclass(slots=True, eq=False, repr=False)
@@ -34,6 +37,19 @@ class View(NamedTuple):
     snapshot: Snapshot
 
     def payloads(self, link: Link, serials: Sequence[int]) -> list[Payload]:
+        return list(map(orjson.loads, self._texts(link, serials)))
+
+    def answered_payloads(self, link: Link, serials: Sequence[int]) -> list[Payload]:
+        """The same, refused as soon as they prove too large for one answer."""
+        texts: list[bytes] = []
+        size = 0
+        for start in range(0, len(serials), _MEASURED_AT_ONCE):
+            some = self._texts(link, serials[start : start + _MEASURED_AT_ONCE])
+            check_payload_bytes(size := size + sum(map(len, some)))
+            texts += some
+        return list(map(orjson.loads, texts))
+
+    def _texts(self, link: Link, serials: Sequence[int]) -> list[bytes]:
         stored = points.read_payloads(link, serials)
         revision: Revision | None = self.revision
         unsettled = set(serials)
@@ -42,10 +58,10 @@ class View(NamedTuple):
                 stored[serial] = revision.overwritten[serial]
                 unsettled.remove(serial)
             revision = revision.next
-        return list(map(orjson.loads, points.in_order(stored, serials)))
+        return points.in_order(stored, serials)
 
     def each_payload(self, link: Link, serials: Array) -> Iterator[Payload]:
-        """The same, a few at a time."""
+        """Payloads, read a few at a time."""
         for start in range(0, len(serials), points.ROWS_AT_ONCE):
             yield from self.payloads(link, serials[start : start + points.ROWS_AT_ONCE].tolist())
 

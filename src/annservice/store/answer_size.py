@@ -1,0 +1,31 @@
+"""Limits on one answer, so that a small request cannot ask for all the memory there is."""
+
+from annservice.core.errors import TooLarge
+
+MAX_HITS = 1_000_000
+MAX_COORDINATES = 1 << 24
+MAX_PAYLOAD_BYTES = 256 << 20
+
+
+def check_hits(queries: int, k: int) -> None:
+    if queries * k > MAX_HITS:
+        raise TooLarge(
+            f"{queries:,} vectors with k={k:,} ask for more than the limit of {MAX_HITS:,} hits. "
+            f"Send at most {MAX_HITS // k:,} vectors at a time."
+        )
+
+
+def check_coordinates(points: int, dim: int) -> None:
+    if points * dim > MAX_COORDINATES:
+        raise TooLarge(
+            f"The vectors of {points:,} points pass the limit of {MAX_COORDINATES:,} numbers in one answer. "
+            f"Ask for at most {MAX_COORDINATES // dim:,} points at a time, or leave the vectors out."
+        )
+
+
+def check_payload_bytes(size: int) -> None:
+    if size > MAX_PAYLOAD_BYTES:
+        raise TooLarge(
+            f"The payloads pass the limit of {MAX_PAYLOAD_BYTES >> 20} MiB in one answer. "
+            "Ask for fewer points at a time, or leave the payloads out."
+        )
