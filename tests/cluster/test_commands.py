@@ -1,12 +1,14 @@
 """`serve` and `build` with a cluster, as a user runs them."""
 
 import os
+import signal
 import socket
 import subprocess
 import sys
 
 import httpx
 import numpy as np
+import psutil
 import pytest
 import trustme
 from prometheus_client.parser import text_string_to_metric_families
@@ -59,6 +61,15 @@ def test_built_on_local_workers_and_served_over_tls_until_the_worker_is_gone(gua
         assert (shown["annservice_ready"], shown["annservice_cluster_unheld_segments"]) == ([0], [2])
         assert collection.upsert(["new"], points[:1]) == ["new"]
     assert server.process.returncode == 0
+
+
+def test_ctrl_c_stops_local_workers_quietly(guarded, tmp_path):
+    with running_server(tmp_path, "--local-workers", "1", env=guarded, start_new_session=True) as server:
+        children = psutil.Process(server.process.pid).children()
+        os.killpg(server.process.pid, signal.SIGINT)
+        assert server.process.wait(120) == 0 and "Traceback" not in server.log()
+    assert children
+    eventually(lambda: not any(c.is_running() and c.status() != psutil.STATUS_ZOMBIE for c in children))
 
 
 def test_without_a_scheduler_writes_are_kept_and_builds_say_why_not(tmp_path):

@@ -48,6 +48,8 @@ def local_cluster(workers: int) -> LocalCluster:
         scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
         # Dask would count mapped segments as the worker's own memory, and restart it.
         memory_limit=0,
+        # Ctrl-C reaches every process of a terminal, and the server needs its workers to finish its work.
+        preload=["import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"],
         silence_logs=logging.ERROR,
         asynchronous=True,
     )
