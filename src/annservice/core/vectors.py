@@ -15,6 +15,7 @@ from annservice.core.errors import InvalidInput
 from annservice.core.scalars import shown
 
 MAX_MAGNITUDE = 1e15
+BOUNDED_FIX = "Pass finite numbers of magnitude at most 1e15."
 
 
 def stored_layout(dim: int, metric: str) -> tuple[int, np.dtype[Any]]:
@@ -88,20 +89,25 @@ def _wrong_length(name: str, length: int, dim: int) -> InvalidInput:
     return InvalidInput(f"{name} has {length} values, but dim is {dim}. Pass {dim} values.")
 
 
+def unbounded(values: Array) -> Array | None:
+    """A mask of the values that are NaN or too large, or None if there are none."""
+    limit = np.float64(MAX_MAGNITUDE)
+    if not values.size or (-limit <= values.min() and values.max() <= limit):
+        return None
+    return ~(np.abs(values.astype(float)) <= limit)
+
+
 def _first_fault(block: Array, metric: str) -> tuple[int, str] | None:
     """The first refused row, and what is wrong with it."""
-    if metric == "hamming":
-        if block.dtype.kind == "b":
-            return None
-        allowed, fix = (block == 0) | (block == 1), "The hamming metric takes one 0 or 1 for each bit."
-    else:
-        limit = np.float64(MAX_MAGNITUDE)
-        if -limit <= block.min() and block.max() <= limit:
-            return _first_zero(block) if metric == "cosine" else None
-        allowed, fix = np.abs(block.astype(float)) <= limit, "Pass finite numbers of magnitude at most 1e15."
-    if allowed.all():
+    if metric != "hamming":
+        refused, fix = unbounded(block), BOUNDED_FIX
+    elif block.dtype.kind == "b":
         return None
-    row, column = np.unravel_index(allowed.argmin(), allowed.shape)
+    else:
+        refused, fix = (block != 0) & (block != 1), "The hamming metric takes one 0 or 1 for each bit."
+    if refused is None or not refused.any():
+        return _first_zero(block) if metric == "cosine" else None
+    row, column = np.unravel_index(refused.argmax(), refused.shape)
     return int(row), f"has {shown(block[row, column])} at position {column}. {fix}"
 
 

@@ -11,7 +11,7 @@ from annservice.core.errors import InvalidInput, TooLarge
 from annservice.core.projections import SparseRows
 from annservice.core.scalars import shown
 from annservice.core.settings import MAX_ID
-from annservice.core.vectors import MAX_MAGNITUDE
+from annservice.core.vectors import unbounded
 from annservice.formats.inputs import Input
 from annservice.formats.metadata import Metadata
 from annservice.model.ids import all_integers, check_id
@@ -162,14 +162,10 @@ def _id_faults(ids: list[Any]) -> Iterator[tuple[int, str]]:
 def _vector_faults(vectors: Array | SparseRows, metric: str) -> Iterator[tuple[int, int | None, str]]:
     """The row, the position in it, and the problem."""
     values = vectors.values if isinstance(vectors, SparseRows) else vectors
-    limit = np.float64(MAX_MAGNITUDE)
     if metric == "hamming":
         refused, wanted = (values != 0) & (values != 1), "0 or 1, which the hamming metric takes"
-    elif values.size and not (-limit <= values.min() and values.max() <= limit):
-        refused, wanted = (
-            ~(np.abs(values.astype(float)) <= limit),
-            "a finite number of magnitude at most 1e15",
-        )
+    elif (beyond := unbounded(values)) is not None:
+        refused, wanted = beyond, "a finite number of magnitude at most 1e15"
     else:
         refused, wanted = np.zeros((0, 1), bool), ""
     if isinstance(vectors, SparseRows):

@@ -8,8 +8,9 @@ import numpy as np
 from annservice.core.arrays import Array
 from annservice.core.errors import InvalidInput
 from annservice.core.projections import SparseRows
+from annservice.core.projections.rows import first_unbounded
 from annservice.core.scalars import shown
-from annservice.core.vectors import MAX_MAGNITUDE, check_vector
+from annservice.core.vectors import BOUNDED_FIX, check_vector
 
 
 def is_sparse(vector: object) -> bool:
@@ -33,7 +34,7 @@ def sparse_rows(vectors: Any, dim: int, name: str = "vectors") -> SparseRows:
     rows = vectors if isinstance(vectors, SparseRows) else _from_scipy(vectors, name)
     if rows.dim != dim:
         raise InvalidInput(f"{name} has {rows.dim:,} columns, but dim is {dim:,}. Pass {dim:,} columns.")
-    if (at := _first_bad_value(rows.values)) is not None:
+    if (at := first_unbounded(rows.values)) is not None:
         row = np.searchsorted(rows.indptr, at, side="right") - 1
         raise _bad_value(f"{name}[{row}]", rows.values[at], rows.indices[at])
     return rows
@@ -80,7 +81,7 @@ def _from_mapping(vector: Mapping[Any, Any], dim: int, name: str) -> tuple[Array
         raise InvalidInput(
             f"{name} has the index {repeated[0]} repeated. Pass each index once, with the sum."
         )
-    if (at := _first_bad_value(values)) is not None:
+    if (at := first_unbounded(values)) is not None:
         raise _bad_value(name, values[at], indices[at])
     return indices, values
 
@@ -95,15 +96,8 @@ def _flat(values: Any, kinds: str, name: str, wanted: str) -> Array:
     raise InvalidInput(f"{name} is {shown(values)}. Pass a list of {wanted}.")
 
 
-def _first_bad_value(values: Array) -> int | None:
-    allowed = np.abs(values.astype(np.float64)) <= MAX_MAGNITUDE
-    return None if allowed.all() else int(allowed.argmin())
-
-
 def _bad_value(name: str, value: object, index: int) -> InvalidInput:
-    return InvalidInput(
-        f"{name} has {shown(value)} at index {index}. Pass finite numbers of magnitude at most 1e15."
-    )
+    return InvalidInput(f"{name} has {shown(value)} at index {index}. {BOUNDED_FIX}")
 
 
 def _stacked(rows: list[tuple[Array, Array]], dim: int) -> SparseRows:

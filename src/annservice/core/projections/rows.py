@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 from annservice.core.arrays import Array, row_slices
 from annservice.core.errors import InvalidInput
 from annservice.core.scalars import shown
-from annservice.core.vectors import MAX_MAGNITUDE, as_numbers
+from annservice.core.vectors import BOUNDED_FIX, as_numbers, unbounded
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,7 @@ def check_rows(values: Any, name: str, dim: int | None = None) -> Rows:
         _check_entries(rows, name)
         return rows
     for part in row_slices(len(rows), rows.shape[1] * rows.itemsize):
-        if (entry := _first_unbounded(rows[part])) is not None:
+        if (entry := first_unbounded(rows[part])) is not None:
             row, column = divmod(entry, rows.shape[1])
             raise _unbounded(name, part.start + row, column, rows[part][row, column])
     return rows
@@ -214,20 +214,15 @@ def _check_entries(rows: SparseRows, name: str) -> None:
             f"{name}[{row_of(outside)}] has the index {rows.indices[outside]}. "
             f"Pass indices from 0 to {rows.dim - 1:,}."
         )
-    if (entry := _first_unbounded(rows.values)) is not None:
+    if (entry := first_unbounded(rows.values)) is not None:
         raise _unbounded(name, row_of(entry), rows.indices[entry], rows.values[entry])
 
 
-def _first_unbounded(values: Array) -> int | None:
+def first_unbounded(values: Array) -> int | None:
     """The flat position of the first NaN or overlarge value."""
-    limit = np.float64(MAX_MAGNITUDE)
-    if -limit <= values.min() and values.max() <= limit:
-        return None
-    return int((np.abs(values.astype(float)) <= limit).argmin())
+    refused = unbounded(values)
+    return None if refused is None else int(refused.argmax())
 
 
 def _unbounded(name: str, row: int, column: int, value: object) -> InvalidInput:
-    return InvalidInput(
-        f"{name}[{row}] has {shown(value)} at position {column}. "
-        "Pass finite numbers of magnitude at most 1e15."
-    )
+    return InvalidInput(f"{name}[{row}] has {shown(value)} at position {column}. {BOUNDED_FIX}")

@@ -1,27 +1,12 @@
 """The loops of a build. `protocol.Kernels` says what each computes."""
 
-from functools import cache
-
 import numpy as np
 
 from annservice.core.arrays import Array
+from annservice.core.projections.hadamard import hadamard
 from annservice.core.protocol import LANES
 from annservice.core.rotation import window
 from annservice.core.space import squared_norms
-
-
-@cache
-def _hadamard_matrix(size: int) -> Array:
-    indices = np.arange(size)
-    return np.where(np.bitwise_count(indices[:, None] & indices) % 2, -1, 1).astype(np.float32)
-
-
-def hadamard(rows: Array) -> Array:
-    """The unscaled Walsh–Hadamard transform of each row, as a Kronecker product of two small ones."""
-    size = rows.shape[1]
-    inner = 1 << size.bit_length() // 2
-    square = rows.reshape(-1, size // inner, inner)
-    return (_hadamard_matrix(size // inner) @ square @ _hadamard_matrix(inner)).reshape(rows.shape)
 
 
 def rotate(points: Array, signs: Array) -> Array:
