@@ -1,5 +1,7 @@
 """`Index` as a user meets it."""
 
+import pickle
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -186,6 +188,7 @@ def test_a_saved_index_answers_the_same_on_either_kernels(metric, tmp_path):
         queries, guarantee="proven", eps=0, delta=1e-7
     )
     np.testing.assert_allclose(plain.distances, index.search(queries, delta=0).distances)
+    assert np.array_equal(pickle.loads(pickle.dumps(index)).search(queries).ids, index.search(queries).ids)
     assert loaded.add(rows[:1]).tolist() == [2550]
 
 

@@ -3,6 +3,8 @@
 import os
 import weakref
 from dataclasses import asdict
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, Self
 
 import numpy as np
@@ -110,7 +112,7 @@ class Index:
         if len(stored) >= SEAL_ROWS:
             engine.upkeep.seal(SEAL_ROWS)
         else:
-            engine.keep_up()
+            engine.upkeep.keep_pace()
         return given
 
     def remove(self, ids: ArrayLike) -> int:
@@ -198,6 +200,18 @@ class Index:
         index = cls.__new__(cls)
         index._start(engine, meta["next_id"], meta["next_serial"])
         return index
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickles and copies go through the saved format, which later releases can read."""
+        with TemporaryDirectory() as folder:
+            self.save(path := Path(folder, "index"))
+            return self._from_bytes, (path.read_bytes(),)
+
+    @classmethod
+    def _from_bytes(cls, saved: bytes) -> Self:
+        with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            (path := Path(folder, "index")).write_bytes(saved)
+            return cls.load(path)
 
     def _find(self, query: Any, options: tuple[Any, ...], threads: int | None) -> Found:
         # At tens of microseconds a search, the usual call cannot afford to check its options again.

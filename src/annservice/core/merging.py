@@ -12,7 +12,7 @@ SEAL_ROWS = 1024
 _GRAPH_ROWS = 2000
 _MOST_DEAD = 0.25
 _MOST_OVERSIZE = 1.3
-_BUSY_FANOUT, _SETTLED_FANOUT = 3.0, 0.25
+_BUSY_FANOUT, _SETTLED_FANOUT = 1.5, 0.25
 
 
 class Merge(NamedTuple):
@@ -23,8 +23,8 @@ class Merge(NamedTuple):
 def next_merge(segments: Sequence[Part], most_rows: int, graph: bool, settled: bool) -> Merge | None:
     """The most urgent rebuild, if any.
 
-    While writes go on, a segment is merged once the smaller ones hold three times its rows, so that a point
-    is rebuilt about log₄ n times. When they pause, a quarter is enough, and graphs are built.
+    While writes go on, a segment is merged once the smaller ones hold half as many rows again, so that a point
+    is rebuilt about log₃ n times. When they pause, a quarter is enough, and graphs are built.
     """
     by_size = sorted(segments, key=lambda part: part.count)
     sources = [part for part in by_size if part.count < (1 - _MOST_DEAD) * len(part.data)][:1]

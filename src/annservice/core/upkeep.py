@@ -3,8 +3,11 @@
 Two threads share the work, so that a build of minutes never holds up the sealing of new rows.
 """
 
+import math
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from annservice.core.background import Chore
@@ -14,7 +17,7 @@ from annservice.core.parts import Part, Rows, Segment
 if TYPE_CHECKING:
     from annservice.core.engine import Engine
 
-_QUICK_ROWS = 32 * SEAL_ROWS
+_QUICK_ROWS = 96 * SEAL_ROWS
 _LONGEST_TAIL = 16 * SEAL_ROWS
 _QUIET_SECONDS = 1.0
 _LONGEST_UNSETTLED = 60.0
@@ -60,10 +63,17 @@ class Upkeep:
         """Seal in this thread until the tail is shorter than `least_rows`."""
         if self._tail_rows() < least_rows:
             return
-        with self._seal_lock:
+        with self._writer_waiting(), self._seal_lock:
             self._seal_down_to(least_rows)
         self._quick.wake()
         self._slow.wake()
+
+    def keep_pace(self) -> None:
+        """Have a writer that outruns the background do its quick work, so that searches stay fast meanwhile."""
+        if self._tail_rows() >= 2 * SEAL_ROWS:
+            with self._writer_waiting():
+                while self._work_quickly() is not None:
+                    pass
 
     def optimize(self) -> None:
         engine, most_rows = self._engine, self._most_rows()
@@ -96,6 +106,15 @@ class Upkeep:
         finally:
             with self._engine.lock:
                 self._claimed -= claimed
+
+    @contextmanager
+    def _writer_waiting(self) -> Iterator[None]:
+        """That is no pause in the writes, however long it takes."""
+        self._last_write = math.inf
+        try:
+            yield
+        finally:
+            self._last_write = time.monotonic()
 
     def _tail_rows(self) -> int:
         tail = self._engine.snapshot.tail

@@ -1,8 +1,6 @@
 """scikit-learn estimators: a neighbour graph, any random projection, and an ensemble over projections."""
 
 from numbers import Integral
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, Self
 
 import numpy as np
@@ -108,21 +106,6 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _E
             weights /= X.shape[1]  # scikit-learn reports the share of differing bits.
         parts = weights.ravel(), ids.ravel(), np.arange(0, ids.size + 1, k)
         return sparse.csr_matrix(parts, shape=(X.shape[0], self.n_samples_fit_))
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())
-        if "index_" in state:
-            with TemporaryDirectory() as folder:
-                self.index_.save(path := Path(folder, "index"))
-                state["index_"] = path.read_bytes()
-        return state
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "index_" in state:
-            with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-                (path := Path(folder, "index")).write_bytes(state["index_"])
-                self.index_ = Index.load(path)
 
     def _entries_per_row(self) -> int:
         mode = check_choice("mode", self.mode, ("distance", "connectivity"))
