@@ -14,7 +14,9 @@ def build(contender: Contender) -> Build:
     points = contender.prepared(contender.dataset.train)
     with costing() as cost:
         contender.build(points)
-    return Build(**asdict(cost), nbytes=contender.index.nbytes if isinstance(contender, Proven) else None)
+    if not isinstance(contender, Proven):
+        return Build(**asdict(cost), nbytes=None)
+    return Build(**asdict(cost), nbytes=contender.index.nbytes, ladder_bytes=contender.ladder_bytes())
 
 
 class Cache:

@@ -69,6 +69,11 @@ class Proven(Contender):
     def single_queries(self) -> list[Array]:
         return list(self.queries)
 
+    def ladder_bytes(self) -> int:
+        """No public call tells the structures apart."""
+        arrays = [item for part in self.index._engine.snapshot.segments for item in part.data.arrays.items()]
+        return sum(array.nbytes for name, array in arrays if name.startswith(("ladder_", "pilot_")))
+
 
 class Calibrated(Proven):
     key = "calibrated"

@@ -35,6 +35,7 @@ class Build:
     peak: int
     nbytes: int | None = None
     cached: bool = False
+    ladder_bytes: int = 0
 
 
 @dataclass(eq=False)

@@ -120,6 +120,15 @@ def test_a_cutoff_is_the_least_within_its_budget(trials, chance, budget):
     assert stats.binom.sf(cutoff - 1, trials, chance) > budget * (1 - 1e-8)
 
 
+@pytest.mark.parametrize(("dim", "sampled"), [(256, 128), (784, 256), (65_536, 256)])
+def test_sample_cutoffs_are_hypergeometric_quantiles(dim, sampled):
+    cutoffs = laws.sample_cutoffs(dim, sampled, 1e-3)
+    for apart in (0, 1, 17, 64, dim // 2, dim):
+        cutoff = cutoffs[np.searchsorted(laws.RATIOS, apart / laws.sample_step(dim))]
+        assert stats.hypergeom.sf(cutoff, dim, apart, sampled) <= 1e-3
+        assert cutoff <= stats.hypergeom.isf(1e-3, dim, min(dim, int(1.03 * apart) + dim // 4096), sampled)
+
+
 @pytest.mark.parametrize("hamming", [False, True])
 def test_cutoffs_grow_with_distance_and_reach_with_probing(hamming):
     cutoffs = laws.ladder_cutoffs(256, 4, 1e-3, hamming)

@@ -61,7 +61,7 @@ def test_every_rank_keeps_the_promise_over_many_seeds(kernels, metric):
     assert np.mean(recall) >= 0.99
 
 
-SCREENS = [(metric, "ladder") for metric in METRICS] + [(metric, "cells") for metric in METRICS[:3]]
+SCREENS = [(metric, "ladder") for metric in METRICS] + [(metric, "cells") for metric in METRICS]
 
 
 @pytest.mark.parametrize("kernels", INDEXES)

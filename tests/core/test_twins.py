@@ -6,11 +6,9 @@ import sys
 
 import numpy as np
 import pytest
-from scipy import linalg
 
 from annservice.core.protocol import block_bytes
 from annservice.core.reference import NumpyKernels
-from annservice.core.reference.encoding import hadamard
 from annservice.core.rotation import draw_rotation
 from annservice.kernels import CompiledKernels
 from tests.core.support import built, manifold
@@ -23,11 +21,6 @@ def outputs(method, *inputs, like):
     for kernels, result in zip(TWINS, results, strict=True):
         getattr(kernels, method)(*inputs, result)
     return results
-
-
-@pytest.mark.parametrize("size", [2, 64, 512])
-def test_the_hadamard_transform_is_the_matrix(size):
-    assert np.array_equal(hadamard(np.eye(size, dtype=np.float32)), linalg.hadamard(size))
 
 
 @pytest.mark.parametrize("width", [64, 96, 256, 800, 992])

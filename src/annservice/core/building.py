@@ -71,7 +71,7 @@ def _build_proven(settings: Settings, kernels: Kernels, source: _Input, allocate
     space = _choose_space(settings, source, rng)
     centres, sizes, order = _divide(source, space, rng)
     arrays = _store_rows(source, order, allocate) | {"origin": space.origin}
-    arrays |= draw_cells(centres, sizes, hamming, rng, allocate)
+    arrays |= draw_cells(centres, sizes, space, rng, allocate)
     vectors, starts = arrays["vectors"], arrays["cell_starts"]
 
     survey = take_survey(vectors, space, starts, rng)

@@ -5,8 +5,8 @@ than its most extreme member, so for any query q and any x in the cell
 
     ‖q − x‖ ≥ (‖q − c‖² − ‖q − c'‖²) · walls[c', 0, c] + walls[c', 1, c].
 
-The bound is measured on the members, so it holds however they were assigned. Bit vectors get no sign codes:
-the vector is no longer than its code, and is scanned itself.
+The bound is measured on the members, so it holds however they were assigned. A bit vector is no longer than
+its sign code would be, so its code is a random sample of its own bits instead, and a short one has none.
 """
 
 import math
@@ -16,7 +16,7 @@ import numpy as np
 from annservice.core.arrays import Allocate, Array
 from annservice.core.protocol import LANES, Kernels, block_bytes
 from annservice.core.rotation import draw_rotation
-from annservice.core.space import rounding, squared_norms
+from annservice.core.space import Space, rounding, squared_norms
 
 WALL_CENTRES = 4
 """A search holds each cell against the walls of this many centres nearest to the query."""
@@ -24,12 +24,21 @@ WALL_CENTRES = 4
 
 def cell_count(rows: int, width: int, hamming: bool) -> int:
     """About √n, which balances reading centres against reading cells. A wide centre costs more to read."""
-    factor = min(2.0, max(0.7, math.sqrt((128 if hamming else 512) / width)))
+    factor = min(2.0, max(0.6, (128 if hamming else 256) / width))
     return max(1, min(round(factor * math.sqrt(rows)), rows // (2 * LANES)))
 
 
+def sampled_bits(dim: int) -> int:
+    """At most half of a bit vector. Fewer than 128 bits would screen out too little to pay."""
+    return 256 if dim >= 512 else 128 if dim >= 256 else 0
+
+
+def sample_bits(points: Array, positions: Array) -> Array:
+    return np.packbits(points.take(positions, axis=1) != 0, axis=1, bitorder="little")
+
+
 def draw_cells(
-    centres: Array, sizes: Array, hamming: bool, rng: np.random.Generator, allocate: Allocate
+    centres: Array, sizes: Array, space: Space, rng: np.random.Generator, allocate: Allocate
 ) -> dict[str, Array]:
     """The cells' layout and random parts, and room for what `CellWriter` fills in."""
     count, width = centres.shape
@@ -39,8 +48,15 @@ def draw_cells(
         "cell_radii": np.zeros(count, np.float32),
         "cell_walls": allocate("cell_walls", (count, 2, count), np.float32),
     }
-    if hamming:
-        return arrays
+    if space.metric == "hamming":
+        if not (bits := sampled_bits(space.dim)):
+            return arrays
+        # As in a block of sign codes, byte j of 32 rows lies side by side.
+        samples = allocate("cell_samples", (-(-int(sizes.sum()) // LANES), bits // 8, LANES), np.uint8)
+        return arrays | {
+            "cell_samples": samples,
+            "sample_positions": rng.choice(space.dim, bits, replace=False),
+        }
     block_starts = np.concatenate([[0], np.cumsum(-(-sizes // LANES))])
     return arrays | {
         "cell_block_starts": block_starts,
@@ -60,7 +76,7 @@ class CellWriter:
         self._towards = arrays["centres"] - self._centre
         self._extent = np.full(len(self._towards), -np.inf, np.float32)
         self._squared_radius = 0.0
-        self._blocks_written = 0
+        self._written = 0
 
     def add(self, points: Array) -> None:
         residuals = points - self._centre
@@ -68,6 +84,11 @@ class CellWriter:
         self._squared_radius = max(self._squared_radius, float(squared_norms(residuals).max()))
         if "cell_blocks" in self._arrays:
             self._add_signs(points)
+        if "cell_samples" in self._arrays:
+            rows = self._arrays["cell_starts"][self._cell] + self._written + np.arange(len(points))
+            samples = sample_bits(points, self._arrays["sample_positions"])
+            self._arrays["cell_samples"][rows // LANES, :, rows % LANES] = samples
+        self._written += len(points)
 
     def finish(self) -> None:
         error = rounding(8 * len(self._centre))
@@ -83,12 +104,11 @@ class CellWriter:
 
     def _add_signs(self, points: Array) -> None:
         signs, count = self._arrays["sign_rotation"], -(-len(points) // LANES)
-        first = self._arrays["cell_block_starts"][self._cell] + self._blocks_written
+        first = self._arrays["cell_block_starts"][self._cell] + self._written // LANES
         centres = np.repeat(self._kernels.rotate(self._centre[None], signs), count, axis=0)
         blocks = self._arrays["cell_blocks"][first : first + count]
         members = in_lanes(np.arange(len(points)))
         self._kernels.sign_blocks(self._kernels.rotate(points, signs), centres, members, blocks)
-        self._blocks_written += count
 
 
 def in_lanes(rows: Array) -> Array:

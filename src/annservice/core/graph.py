@@ -20,6 +20,7 @@ FIRST_VISITS = 4
 _LIST_LENGTH = 96
 _LIST_CELLS = 12
 _MOST_REVERSE = 64
+_LEAST_ISLAND = 8
 _STRICT = np.array([1, 1.1, 1.2], np.float32)
 _UNTIL_FULL = np.array([1, 1.1, 1.2, 1.35, 1.5, 2, np.inf], np.float32)
 _ROWS_PER_TASK = 512
@@ -29,18 +30,17 @@ def build_graph(segment: Segment, kernels: Kernels, allocate: Allocate) -> dict[
     hamming = segment.space.metric == "hamming"
     points = segment.vectors if hamming else _rotated_points(segment, kernels)
     edges = _choose_edges(segment, kernels, points)
-    # The row nearest to each centre, so that an isolated cluster has a way in.
-    entries = segment.arrays["cell_starts"][:-1]
+    entries = _choose_entries(edges[:, :-1], segment.arrays["cell_starts"][:-1])
     if hamming:
         blocks = allocate("graph_blocks", (len(edges), 4 * LANES), np.uint8)
         blocks.view(np.int32)[:] = edges
-        return {"graph_blocks": blocks, "graph_entries": np.ascontiguousarray(points[entries])}
+        return {"graph_blocks": blocks, "graph_entry_rows": entries, "graph_entries": points[entries]}
     size, members = block_bytes(points.shape[1]), in_lanes(entries)
     blocks = allocate("graph_blocks", (len(edges), size), np.uint8)
     run_all(lambda rows: _link(kernels, points, points[rows], edges[rows], blocks[rows]), _tasks(len(edges)))
     entry_blocks = aligned_zeros((len(members), size), np.uint8)
     _link(kernels, points, np.zeros((len(members), points.shape[1]), np.float32), members, entry_blocks)
-    return {"graph_blocks": blocks, "graph_entries": entry_blocks}
+    return {"graph_blocks": blocks, "graph_entry_rows": entries, "graph_entries": entry_blocks}
 
 
 def edges_of(blocks: Array) -> Array:
@@ -97,6 +97,27 @@ def _choose_edges(segment: Segment, kernels: Kernels, points: Array) -> Array:
     _adopt_orphans(edges[:, :-1], nearest)
     edges[:, -1] = (numbers + 1) % rows
     return edges
+
+
+def _choose_entries(edges: Array, cell_firsts: Array) -> Array:
+    """The row nearest to each centre, and a row of each island that those do not lead to."""
+    reached = np.zeros(len(edges) + 1, bool)
+    reached[-1] = True
+
+    def spread(frontier: Array) -> int:
+        count = 0
+        while len(frontier):
+            reached[frontier], count = True, count + len(frontier)
+            targets = edges[frontier].ravel()
+            frontier = np.unique(targets[~reached[targets]])
+        return count
+
+    spread(cell_firsts)
+    unreached = np.flatnonzero(~reached)
+    # A stray row, such as one of many copies, is left to the chain of last edges.
+    tried = unreached[:: 1 + len(unreached) // (4 * len(cell_firsts))]
+    islands = [row for row in tried if not reached[row] and spread(np.array([row])) >= _LEAST_ISLAND]
+    return np.concatenate([cell_firsts, np.array(islands, np.int64)])
 
 
 def _reversed(edges: Array) -> Array:

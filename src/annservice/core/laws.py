@@ -51,8 +51,11 @@ def binomial_cutoff(trials: int, chance: ArrayLike, budget: float) -> Array:
     >>> int(binomial_cutoff(256, 0.25, 0.001))
     86
     """
-    at_least = np.cumsum(binomial_pmf(trials, chance)[..., :0:-1], axis=-1)
-    return (at_least > budget).sum(axis=-1)
+    return _cutoff(binomial_pmf(trials, chance), budget)
+
+
+def _cutoff(pmf: Array, budget: float) -> Array:
+    return (np.cumsum(pmf[..., :0:-1], axis=-1) > budget).sum(axis=-1)
 
 
 @lru_cache(maxsize=256)
@@ -65,6 +68,34 @@ def ladder_cutoffs(bits: int, replicas: int, budget: float, hamming: bool) -> Ar
     totals = bits * np.arange(1, replicas + 1)
     columns = [binomial_cutoff(int(total), chances, budget / replicas) for total in totals]
     return np.vstack([np.stack(columns, axis=1), totals]).astype(np.int32, order="C")
+
+
+@lru_cache(maxsize=256)
+def sample_cutoffs(dim: int, sampled: int, budget: float) -> Array:
+    """cutoffs[g]: the most differing bits, among `sampled` of `dim`, that a point at RATIOS[g] may show.
+
+    The count is hypergeometric. The step is `sample_step`, and a last row passes everything.
+    """
+    log_factorials = np.concatenate([[0.0], np.cumsum(np.log(np.arange(1, dim + 1)))])
+
+    def log_choose(items: Array, chosen: Array) -> Array:
+        possible = (chosen >= 0) & (chosen <= items)
+        ways = (
+            log_factorials[items]
+            - log_factorials[chosen * possible]
+            - log_factorials[(items - chosen) * possible]
+        )
+        return np.where(possible, ways, -np.inf)
+
+    apart = np.minimum(RATIOS * sample_step(dim) + 1e-6, dim).astype(np.int64)[:, None]
+    counts, all_ways = np.arange(sampled + 1), log_choose(np.array(dim), np.array(sampled))
+    pmf = np.exp(log_choose(apart, counts) + log_choose(dim - apart, sampled - counts) - all_ways)
+    return np.append(_cutoff(pmf, budget), sampled).astype(np.int32)
+
+
+def sample_step(dim: int) -> float:
+    """Makes the tabulated ratios reach every distance between vectors of `dim` bits."""
+    return dim / float(RATIOS[-1])
 
 
 @lru_cache(maxsize=256)

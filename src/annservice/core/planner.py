@@ -27,7 +27,7 @@ class Step:
 
     spreads: the width of the sign screen; 0 verifies every point of a cell that is not skipped.
     gamma: the calibrated stopping rule; 0 for a proven search.
-    cutoffs: the ladder's, from `laws.ladder_cutoffs`.
+    cutoffs: from `laws.ladder_cutoffs`, or for the cells of bit vectors from `laws.sample_cutoffs`.
     reach: from `laws.table_reach`, if the tables may answer once the threshold is within it.
     patience: how many rows the tables may turn up before they hand the search back to `method`.
     probes: how many cells to read when only listing likely neighbours; 0 for as many as the promise needs.
@@ -132,10 +132,14 @@ def _step(part: Part, request: Request, calibration: Calibration | None) -> Step
             keys, count, tables.PROBE_RADII, _rounded_down(budget * _TABLES_SHARE), hamming
         )
         budget *= 1 - _TABLES_SHARE
-        patience = count * len(segment) if request.method == "tables" else 64 + len(segment) // 256
+        patience = count * len(segment) if request.method == "tables" else 32 + math.isqrt(len(segment)) // 8
         # The widest probe reads a thousand buckets, which is more than cells need for so small a radius.
         reach = reach if request.method == "tables" else reach[:-1]
-    return Step(part, method, 0.0 if hamming else laws.sign_spreads(budget), reach=reach, patience=patience)
+    if not hamming:
+        return Step(part, method, laws.sign_spreads(budget), reach=reach, patience=patience)
+    dim, sampled = segment.space.dim, len(segment.arrays.get("sample_positions", ()))
+    screen = laws.sample_cutoffs(dim, sampled, _rounded_down(budget)) if sampled else None
+    return Step(part, method, cutoffs=screen, reach=reach, patience=patience)
 
 
 def _costs(part: Part, request: Request, may_screen: bool) -> dict[str, float]:

@@ -12,7 +12,8 @@ from annservice.core.protocol import METHOD, METHOD_NAMES, TABLES, Hits, Kernels
 from annservice.core.results import Promise
 from annservice.core.threads import run_all, usable_threads
 
-_MOST_PER_TASK = 64
+_MOST_PER_TASK = 32
+_INT64 = np.dtype(np.int64)
 
 
 def run_plan(
@@ -21,11 +22,8 @@ def run_plan(
     if plan.searcher is None:
         plan.searcher = kernels.searcher(plan)
     searcher, count = plan.searcher, len(queries)
-    hits = Hits(
-        np.empty((count, plan.k)),
-        np.empty((count, plan.k), np.int64),
-        np.zeros((count, len(plan.steps), 3), np.int64),
-    )
+    shape, steps = (count, plan.k), len(plan.steps)
+    hits = Hits(np.empty(shape), np.empty(shape, _INT64), np.empty((count, steps, 3), _INT64))
     if count == 1:
         searcher.many(queries, leave_out, hits)
         return hits

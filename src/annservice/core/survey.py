@@ -56,7 +56,12 @@ def estimate_costs(survey: Survey, arrays: dict[str, Array], bits: int, hamming:
     fetch = row_bytes + 64
     walls = arrays["centres"].nbytes + 256 * len(sizes) + visited * row_bytes
     cells = walls
-    if not hamming:
+    if "cell_samples" in arrays:
+        size = arrays["cell_samples"].shape[1]
+        spread = np.sqrt((width / (8 * size) - 1) / np.maximum(survey.neighbours, 1))[:, None]
+        passing = rows * np.mean(squared_ratios < 1 + _TYPICAL_SPREADS * spread)
+        cells += visited * (size - row_bytes) + min(passing, visited) * fetch
+    elif not hamming:
         passing = rows * np.mean(squared_ratios < 1 + 1.5 * _TYPICAL_SPREADS / np.sqrt(width))
         cells += visited * (width / 8 + 12 - row_bytes) + min(passing, visited) * fetch + 64 * width
 

@@ -9,11 +9,12 @@ from annservice.core.protocol import CELLS, LANES, TABLES
 from annservice.kernels.compiling import inlined, kernel
 from annservice.kernels.distances import squared_distance
 from annservice.kernels.heaps import SPENT, keep_least, key_of, keyed, pop, push, row_of
-from annservice.kernels.hypercube import search_tables, tables_can_reach
 from annservice.kernels.layout import Search
-from annservice.kernels.pointers import float32
-from annservice.kernels.signs import block_values, estimate_block, prepare_lookup
+from annservice.kernels.pointers import as_floats, float32, is_null
+from annservice.kernels.samples import sample_query, screen_samples
+from annservice.kernels.signs import block_sums, prepare_lookup
 from annservice.kernels.simd import below, load, lowest_bit, splat, store
+from annservice.kernels.tables import search_tables, tables_can_reach
 from annservice.kernels.verifier import (
     is_alive,
     prefetch_bytes,
@@ -23,6 +24,8 @@ from annservice.kernels.verifier import (
     verify,
     verify_deferred,
 )
+
+_LEAD_BYTES = 1024
 
 
 @kernel
@@ -61,10 +64,13 @@ def _skip_beyond(search: Search) -> float:
 
 
 @kernel
-def _screen_cell(search: Search, cell: int) -> None:
+def _screen_cell(search: Search, cell: int, next_cell: int) -> None:
     """Verify the likely hits now, best first, and put off the other rows that the screen lets through."""
     step, plan, data = search.step, search.plan, search.step.data
     start, stop = data.cell_starts[cell], data.cell_starts[cell + 1]
+    if not is_null(step.cutoffs):
+        screen_samples(search, start, stop, data.cell_starts[next_cell])
+        return
     if not step.spreads:
         scan_rows(search, start, stop)
         return
@@ -78,14 +84,29 @@ def _screen_cell(search: Search, cell: int) -> None:
     queue, queued, lanes, size = search.queue, 0, search.lanes, plan.block_bytes
     deferred, waiting = search.deferred, search.waiting
     block = data.cell_blocks + data.cell_block_starts[cell] * size
+    # Prefetching runs a few blocks ahead, and on into the cell that is likely to come next.
+    lead, count = 1 + _LEAD_BYTES // size, (stop - start + LANES - 1) // LANES
+    following = data.cell_blocks + data.cell_block_starts[next_cell] * size
+    ahead, ahead_left = (block + lead * size, count - lead) if count > lead else (following, 0)
+    # A gain is negative, so the noise added to ⟨s, q⟩ lowers the bound.
+    sum_step, sum_start = splat(search.sum_step), splat(noise - search.sum_offset)
+    reaches, room, code_bytes = splat(reach), splat(limit - base), plan.width >> 3
     for first in range(start, stop, LANES):
-        estimates, values = estimate_block(search, block) + splat(base), block_values(search, block)
-        lower = estimates + load(values + LANES) * splat(noise) - load(values + 2 * LANES) * splat(reach)
-        passing = below(lower, splat(limit))
-        block = block + size
-        if passing:
-            store(lanes, estimates)
-            store(lanes + LANES, lower)
+        values = as_floats(block + LANES * code_bytes)
+        prefetch_bytes(ahead + LANES * code_bytes, 12 * LANES)
+        along = block_sums(search, block, code_bytes, (ahead,)) * sum_step + sum_start
+        estimates = load(values) + load(values + LANES) * along
+        lower = estimates - load(values + 2 * LANES) * reaches
+        passing = below(lower, room)
+        block, ahead, ahead_left = (
+            block + size,
+            following if ahead_left == 1 else ahead + size,
+            ahead_left - 1,
+        )
+        if not passing:
+            continue
+        store(lanes, estimates + splat(base))
+        store(lanes + LANES, lower + splat(base))
         while passing:
             lane = lowest_bit(passing)
             passing &= passing - 1
@@ -113,9 +134,11 @@ def search_cells(search: Search, tables_untried: bool) -> int:
     nearest = _route(search)
     if step.spreads:
         prepare_lookup(search)
+    if not is_null(step.cutoffs):
+        sample_query(search)
     margins, queue, queued = search.margins, search.cell_queue, 0
     if margins[nearest] <= _skip_beyond(search):
-        _screen_cell(search, nearest)
+        _screen_cell(search, nearest, nearest)
     limit = _skip_beyond(search)
     for cell in range(data.cells):
         if margins[cell] <= limit and cell != nearest:
@@ -127,12 +150,12 @@ def search_cells(search: Search, tables_untried: bool) -> int:
     while queued and not search.done and not (0 < step.probes <= visited and search.bound < np.inf):
         cell = row_of(pop(queue, queued))
         queued -= 1
-        if queued and step.spreads:
-            prefetch_bytes(
-                data.cell_blocks + data.cell_block_starts[row_of(queue[0])] * search.plan.block_bytes, 512
-            )
-        if margins[cell] <= _skip_beyond(search):
-            _screen_cell(search, cell)
+        limit = _skip_beyond(search)
+        if margins[cell] <= limit:
+            while queued and margins[row_of(queue[0])] > limit:
+                pop(queue, queued)
+                queued -= 1
+            _screen_cell(search, cell, row_of(queue[0]) if queued else cell)
             visited += 1
     verify_deferred(search, radius_of(search, search.screen) ** 2)
     return CELLS

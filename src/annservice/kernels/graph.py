@@ -8,9 +8,9 @@ from annservice.kernels.compiling import inlined, kernel
 from annservice.kernels.distances import differing_bits
 from annservice.kernels.heaps import SPENT, keep_least, key_of, keyed, pop, push, row_of
 from annservice.kernels.layout import HAMMING, Search
-from annservice.kernels.pointers import Longs, as_ints, as_longs, float32, float64, int64
+from annservice.kernels.pointers import Longs, as_bytes, as_ints, as_longs, float32, float64, int64
 from annservice.kernels.signs import block_values, estimate_block, prepare_lookup
-from annservice.kernels.simd import below, lowest_bit, splat, store
+from annservice.kernels.simd import Lanes, below, lowest_bit, splat, store
 from annservice.kernels.verifier import (
     is_alive,
     is_left_out,
@@ -23,6 +23,8 @@ from annservice.kernels.verifier import (
 
 QUEUE_SLACK = 4096
 """The queue has room for this many items more than there are rows."""
+_DESCENT = 2
+"""The first visits nearly always find a better row than any in the queue, so none is taken early."""
 
 
 @inlined
@@ -56,17 +58,17 @@ def _choose_entries(search: Search) -> int:
         best[place] = SPENT
     if plan.metric == HAMMING:
         words = plan.row_bytes >> 3
-        for cell in range(data.cells):
+        for entry in range(data.entries):
             distance = differing_bits(
-                as_longs(data.graph_entries) + cell * words, as_longs(search.query), words
+                as_longs(data.graph_entries) + entry * words, as_longs(search.query), words
             )
-            keep_least(best, FIRST_VISITS, keyed(float64(distance), cell))
-        search.verified += data.cells
+            keep_least(best, FIRST_VISITS, keyed(float64(distance), entry))
+        search.verified += data.entries
     else:
         worst = float32(np.inf)
-        for first in range(0, data.cells, LANES):
+        for first in range(0, data.entries, LANES):
             block = data.graph_entries + first // LANES * plan.block_bytes
-            estimates = estimate_block(search, block) + splat(search.length**2)
+            estimates = estimate_block(search, block, ()) + splat(search.length**2)
             passing = below(estimates, splat(worst))
             store(lanes, estimates)
             while passing:
@@ -74,10 +76,10 @@ def _choose_entries(search: Search) -> int:
                 passing &= passing - 1
             if best[FIRST_VISITS - 1] != SPENT:
                 worst = key_of(best[FIRST_VISITS - 1])
-        search.screened += data.cells
-    count = min(FIRST_VISITS, data.cells)
+        search.screened += data.entries
+    count = min(FIRST_VISITS, data.entries)
     for place in range(count):
-        best[place] = keyed(key_of(best[place]), data.cell_starts[row_of(best[place])])
+        best[place] = keyed(key_of(best[place]), data.graph_entry_rows[row_of(best[place])])
     return count
 
 
@@ -117,41 +119,68 @@ def _walk_bits(search: Search) -> bool:
                 count += 1
 
 
+@inlined
+def _drop_seen(search: Search, queued: int) -> int:
+    """Pop until the best of the queue is a row still to visit, and return its size."""
+    queue = search.queue
+    while queued and (_is_seen(search.seen, row_of(queue[0])) or is_left_out(search, row_of(queue[0]))):
+        pop(queue, queued)
+        queued -= 1
+    return queued
+
+
+@inlined
+def _take(search: Search, queued: int) -> int:
+    item = pop(search.queue, queued)
+    _mark(search.seen, row_of(item))
+    return item
+
+
+@inlined
+def _visit(search: Search, row: int, coming: int) -> tuple[float, Lanes]:
+    """Verify a row and estimate its neighbours, as squares in the segment's space, while fetching the next."""
+    data, size = search.step.data, search.plan.block_bytes
+    next_vector, next_block = data.vectors + coming * search.plan.row_bytes, data.graph_blocks + coming * size
+    prefetch_bytes(as_bytes(block_values(search, next_block)), 12 * LANES)
+    estimates = estimate_block(search, data.graph_blocks + row * size, (next_vector, next_block))
+    energy = measure(search, row)
+    if energy < search.bound and is_alive(search, row):
+        keep(search, row, energy)
+    search.screened += LANES
+    square = search.slope * energy + search.intercept
+    return square, estimates + splat(square)
+
+
 @kernel
 def _walk_signs(search: Search) -> bool:
-    data, queue, seen, lanes, size = (
-        search.step.data,
-        search.queue,
-        search.seen,
-        search.lanes,
-        search.plan.block_bytes,
-    )
+    """Memory is the cost, so the next row is taken from the queue one visit early, and fetched meanwhile."""
+    data, queue, seen, lanes = search.step.data, search.queue, search.seen, search.lanes
+    size, row_bytes = search.plan.block_bytes, search.plan.row_bytes
     prepare_lookup(search)
     queued, nearest, limit = _choose_entries(search), np.inf, np.inf
-    while queued and not search.done and key_of(queue[0]) <= limit:
-        row = row_of(pop(queue, queued))
-        queued -= 1
-        if _is_seen(seen, row) or is_left_out(search, row):
-            continue
+    fetched, visits = SPENT, 0
+    while not search.done:
+        row = row_of(fetched)
+        if not key_of(fetched) <= limit:
+            queued = _drop_seen(search, queued)
+            if not queued or key_of(queue[0]) > limit:
+                break
+            row, queued = row_of(_take(search, queued)), queued - 1
+            prefetch_bytes(data.vectors + row * row_bytes, row_bytes)
+            prefetch_bytes(data.graph_blocks + row * size, size)
+        queued, fetched, visits = _drop_seen(search, queued), SPENT, visits + 1
+        if visits > _DESCENT and queued and key_of(queue[0]) <= limit:
+            fetched, queued = _take(search, queued), queued - 1
+        square, estimates = _visit(search, row, row if fetched == SPENT else row_of(fetched))
         if queued + LANES > data.rows + QUEUE_SLACK:
+            if fetched != SPENT:
+                _visit(search, row_of(fetched), row)
             return False
-        _mark(seen, row)
-        block = data.graph_blocks + row * size
-        prefetch_row(search, row)
-        prefetch_bytes(block, size)
-        energy = measure(search, row)
-        if energy < search.bound and is_alive(search, row):
-            keep(search, row, energy)
-        square = search.slope * energy + search.intercept
         nearest = min(nearest, square)
         limit = _limit(search, nearest)
-        estimates, edges = (
-            estimate_block(search, block) + splat(square),
-            as_ints(block_values(search, block) + 2 * LANES),
-        )
+        edges = as_ints(block_values(search, data.graph_blocks + row * size) + 2 * LANES)
         passing = below(estimates, splat(limit))
         store(lanes, estimates)
-        search.screened += LANES
         while passing:
             lane = lowest_bit(passing)
             passing &= passing - 1

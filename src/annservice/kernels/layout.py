@@ -50,10 +50,16 @@ class Data:
     cell_walls: Floats
     cell_block_starts: Longs
     cell_blocks: Bytes
+    sample_bytes: int
+    sample_step: float
+    sample_positions: Longs
+    cell_samples: Bytes
     sign_rotation: Floats
     sign_dither: Floats
 
     graph_blocks: Bytes
+    entries: int
+    graph_entry_rows: Longs
     graph_entries: Bytes
 
 
@@ -132,6 +138,7 @@ class Search:
     lookup: Bytes
     lanes: Floats
     codes: Longs
+    sample: Bytes
     serials: Longs
     squares: Floats
     margins: Floats

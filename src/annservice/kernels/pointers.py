@@ -153,16 +153,20 @@ def is_null(_: Any, pointer: Any) -> Any:
     return types.boolean(pointer), lambda context, builder, signature, args: cgutils.is_null(builder, args[0])
 
 
+def emit_prefetch(builder: Any, pointer: Any) -> None:
+    word = ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [_BYTE_POINTER, word, word, word])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    for_reading, into_all_levels, as_data = word(0), word(3), word(1)
+    builder.call(function, [builder.bitcast(pointer, _BYTE_POINTER), for_reading, into_all_levels, as_data])
+
+
 @primitive
 def prefetch(_: Any, pointer: Any) -> Any:
+    """A hint, which is harmless at any address."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        word = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [_BYTE_POINTER, word, word, word])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for_reading, into_all_levels, as_data = word(0), word(3), word(1)
-        builder.call(
-            function, [builder.bitcast(args[0], _BYTE_POINTER), for_reading, into_all_levels, as_data]
-        )
+        emit_prefetch(builder, args[0])
         return context.get_dummy_value()
 
     return types.void(pointer), emit

@@ -13,7 +13,7 @@ from annservice.kernels.compiling import entry, kernel
 from annservice.kernels.distances import exact_norm
 from annservice.kernels.graph import search_graph
 from annservice.kernels.heaps import sort_hits
-from annservice.kernels.hypercube import search_ladder, search_tables, tables_can_reach
+from annservice.kernels.ladder import search_ladder
 from annservice.kernels.layout import COSINE, DOT, HAMMING, L2, Search, as_plan, as_search, as_step
 from annservice.kernels.pointers import (
     as_bytes,
@@ -25,10 +25,11 @@ from annservice.kernels.pointers import (
     is_null,
     size_of,
 )
+from annservice.kernels.tables import search_tables, tables_can_reach
 from annservice.kernels.verifier import ROW_BITS, scan_living
 
 REFUSED = -1
-BUFFERS = 15
+BUFFERS = 16
 _FIRST_BUFFER = size_of(Search) // 8 - BUFFERS
 
 
@@ -123,9 +124,9 @@ def _finish(search: Search) -> None:
 
 @entry
 def run(
-    plan_at: int, scratch_at: int, queries: Array, distances: Array, ids: Array, leave_out: int, counts: int
+    plan_at: int, scratch_at: int, queries: Array, distances: Array, ids: Array, leave_out: int, counts: Array
 ) -> int:
-    """The arrays are flat, and the last two addresses may be 0. Returns the last query's hits, or `REFUSED`."""
+    """`leave_out` is an address or 0, and `counts` may be empty. Returns the last query's hits, or `REFUSED`."""
     plan, search = as_plan(plan_at), as_search(scratch_at)
     search.plan = plan
     for buffer in range(BUFFERS):
@@ -140,7 +141,7 @@ def run(
             search.step, search.step_number = as_step(plan.steps[number]), number
             search.screened = search.verified = search.waiting = search.revisiting = 0
             method = search.step.method if search.done else _run_step(search)
-            if counts:
+            if len(counts):
                 row = as_longs(counts) + 3 * (i * plan.step_count + number)
                 row[0], row[1], row[2] = method, search.screened, search.verified
         _finish(search)

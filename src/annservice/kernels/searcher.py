@@ -11,6 +11,7 @@ from numba import types
 from annservice.core import planner, tables
 from annservice.core.arrays import CACHE_LINE, Array, round_up
 from annservice.core.ladder import best_ratio
+from annservice.core.laws import sample_step
 from annservice.core.parts import Rows, Segment
 from annservice.core.protocol import LANES, Hits, block_bytes
 from annservice.core.rotation import padded_width
@@ -19,10 +20,11 @@ from annservice.core.space import rounding
 from annservice.core.vectors import stored_layout
 from annservice.kernels import layout, search
 from annservice.kernels.graph import QUEUE_SLACK
-from annservice.kernels.hypercube import CHUNK
+from annservice.kernels.ladder import CHUNK
 from annservice.kernels.pointers import Packed, address, size_of
 
 _described: "weakref.WeakKeyDictionary[Segment | Rows, Packed]" = weakref.WeakKeyDictionary()
+_NO_COUNTS = np.zeros((0, 0, 3), np.int64)
 _compiling = threading.Lock()
 
 
@@ -43,20 +45,10 @@ _scratch = _Scratch()
 def compiled_run() -> Any:
     """One signature serves writable and read-only queries, so that no later call can start a compilation."""
     run: Any = search.run
-    queries = types.Array(types.float32, 1, "C", readonly=True)
+    queries, number = types.Array(types.float32, 1, "C", readonly=True), types.int64
     with _compiling:
         if not run.signatures:
-            run.compile(
-                (
-                    types.int64,
-                    types.int64,
-                    queries,
-                    types.float64[::1],
-                    types.int64[::1],
-                    types.int64,
-                    types.int64,
-                )
-            )
+            run.compile((number, number, queries, types.float64[::1], number[::1], number, number[:, :, ::1]))
             run.disable_compile()
     return run
 
@@ -89,12 +81,13 @@ class CompiledSearcher:
             scratch_offsets=offsets,
         )
         self._address, self._k, self._run = self._plan.address, plan.k, compiled_run()
+        self._is_real = plan.metric != "hamming"
 
     def one(self, query: Array) -> tuple[Array, Array] | None:
         if _scratch.size < self._scratch_size:
             _scratch.grow(self._scratch_size)
         distances, ids = np.empty(self._k), np.empty(self._k, np.int64)
-        found = self._run(self._address, _scratch.address, query, distances, ids, 0, 0)
+        found = self._run(self._address, _scratch.address, query, distances, ids, 0, _NO_COUNTS)
         if found == self._k:
             return distances, ids
         return None if found == search.REFUSED else (distances[:found], ids[:found])
@@ -102,13 +95,14 @@ class CompiledSearcher:
     def many(self, queries: Array, leave_out: Array | None, hits: Hits) -> None:
         if _scratch.size < self._scratch_size:
             _scratch.grow(self._scratch_size)
-        flat = np.ascontiguousarray(queries).reshape(-1).view(np.float32)
+        (distances, ids, counts), flat = hits, queries.ravel()
+        flat = flat if self._is_real else flat.view(np.float32)
         left_out = None if leave_out is None else np.ascontiguousarray(leave_out, np.int64)
-        outputs = hits.distances.reshape(-1), hits.ids.reshape(-1)
-        extras = 0 if left_out is None else address(left_out), address(hits.counts)
-        if self._run(self._address, _scratch.address, flat, *outputs, *extras) == search.REFUSED and len(
-            queries
-        ):
+        skipped = 0 if left_out is None else address(left_out)
+        found = self._run(
+            self._address, _scratch.address, flat, distances.ravel(), ids.ravel(), skipped, counts
+        )
+        if found == search.REFUSED and len(queries):
             raise AssertionError("A query reached the search unchecked.")
 
 
@@ -124,6 +118,7 @@ def _scratch_layout(width: int, k: int, rows: int) -> tuple[Array, int]:
         "lookup": 4 * width,
         "lanes": 8 * LANES,
         "codes": MAX_REPLICAS * MAX_BITS // 8,
+        "sample": 64,
         "serials": 8 * k,
         "squares": 4 * cells,
         "margins": 4 * cells,
@@ -189,4 +184,7 @@ def _describe_data(data: Segment | Rows) -> Packed:
         flips=flips,
         flip_ends=flip_ends,
         cells=len(arrays["centres"]),
+        sample_bytes=len(arrays.get("sample_positions", ())) // 8,
+        sample_step=sample_step(space.dim),
+        entries=len(arrays.get("graph_entry_rows", ())),
     )

@@ -7,7 +7,7 @@ from annservice.kernels.layout import Search
 from annservice.kernels.pointers import Bytes, Floats, as_floats, float32, int64
 from annservice.kernels.simd import Lanes, load, shuffled_sums, splat, store_subset_sums
 
-_TOP_ENTRY = 126
+_TOP_ENTRY = 62
 _BYTES_PER_PASS = 256
 
 
@@ -49,15 +49,20 @@ def block_values(search: Search, block: Bytes) -> Floats:
 
 
 @inlined
-def estimate_block(search: Search, block: Bytes) -> Lanes:
-    """For each lane, the estimate of ‖q − x‖² − ‖q − c‖²."""
-    size, lookup = search.plan.width >> 3, search.lookup
+def block_sums(search: Search, block: Bytes, size: int, ahead: tuple[Bytes, ...]) -> Lanes:
+    """For each lane, the sum of the entries of its `size` bytes of code. Meanwhile it prefetches from `ahead`."""
+    lookup = search.lookup
     if search.plan.portable:
         _portable_sums(block, lookup, size, search.lanes)
-        sums = load(search.lanes)
-    else:
-        sums = shuffled_sums(block, lookup, min(size, _BYTES_PER_PASS))
-        for j in range(_BYTES_PER_PASS, size, _BYTES_PER_PASS):
-            sums = sums + shuffled_sums(block + LANES * j, lookup + 32 * j, min(size - j, _BYTES_PER_PASS))
-    values = block_values(search, block)
+        return load(search.lanes)
+    sums = shuffled_sums(block, lookup, min(size, _BYTES_PER_PASS), ahead)
+    for j in range(_BYTES_PER_PASS, size, _BYTES_PER_PASS):
+        sums = sums + shuffled_sums(block + LANES * j, lookup + 32 * j, min(size - j, _BYTES_PER_PASS), ())
+    return sums
+
+
+@inlined
+def estimate_block(search: Search, block: Bytes, ahead: tuple[Bytes, ...]) -> Lanes:
+    """For each lane, the estimate of ‖q − x‖² − ‖q − c‖²."""
+    sums, values = block_sums(search, block, search.plan.width >> 3, ahead), block_values(search, block)
     return load(values) + load(values + LANES) * (sums * splat(search.sum_step) - splat(search.sum_offset))

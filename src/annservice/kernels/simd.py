@@ -4,6 +4,7 @@ All but `shuffled_sums` is generic LLVM, which compiles for any CPU.
 """
 
 import operator
+from itertools import product
 from typing import Any
 
 from llvmlite import ir
@@ -13,7 +14,7 @@ from numba.core.registry import cpu_target
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from annservice.core.protocol import LANES
-from annservice.kernels.pointers import primitive
+from annservice.kernels.pointers import emit_prefetch, primitive
 
 _F32, _I8, _I16, _I32, _I64 = ir.FloatType(), ir.IntType(8), ir.IntType(16), ir.IntType(32), ir.IntType(64)
 _FLOATS = ir.VectorType(_F32, LANES)
@@ -147,7 +148,14 @@ def store_subset_sums(_: Any, table: Any, four: Any, scale: Any, base: Any) -> A
 
 @primitive
 def popcount(_: Any, word: Any) -> Any:
-    return types.int64(types.int64), lambda context, builder, signature, args: builder.ctpop(args[0])
+    """The empty assembly keeps LLVM from vectorising a loop of these, which is slower for short codes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.asm(
+            ir.FunctionType(_I64, [_I64]), "", "=r,0", [builder.ctpop(args[0])], side_effect=False
+        )
+
+    return types.int64(types.int64), emit
 
 
 @primitive
@@ -175,11 +183,36 @@ def bits_float(_: Any, bits: Any) -> Any:
 
 
 @primitive
-def shuffled_sums(_: Any, block: Any, tables: Any, size: Any) -> Any:
+def close_lanes(_: Any, block: Any, code: Any, size: Any, cutoff: Any) -> Any:
+    """Bit p says whether the bytes block[j, p], for j < size, differ from code[j] in at most `cutoff` bits.
+
+    Counts are bytes. One that wraps round only lets through a lane that need not have passed.
+    """
+    counts = ir.VectorType(_I8, LANES)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        total = cgutils.alloca_once_value(builder, counts(None))
+        with cgutils.for_range(builder, args[2]) as loop:
+            wanted = _splat(builder, _load(builder, args[1], _I8, loop.index), LANES)
+            differing = builder.xor(_load(builder, args[0], counts, loop.index), wanted)
+            builder.store(
+                builder.add(builder.load(total), _call(builder, "llvm.ctpop.v32i8", counts, differing)), total
+            )
+        close = builder.icmp_unsigned(
+            "<=", builder.load(total), _splat(builder, builder.trunc(args[3], _I8), LANES)
+        )
+        return builder.zext(builder.bitcast(close, _I32), _I64)
+
+    return types.int64(block, code, types.int64, types.int64), emit
+
+
+@primitive
+def shuffled_sums(_: Any, block: Any, tables: Any, size: Any, ahead: Any) -> Any:
     """Lane p: the sum over j < size of tables[j, 0, low nibble] + tables[j, 1, high nibble] of block[j, p].
 
-    Entries are at most 127 and `size` at most 256, so that a pair fits a byte and a sum 16 bits.
-    It needs AVX2, and is never called without it.
+    Entries are at most 63 and `size` a multiple of 4 up to 256, so that four fit a byte and a sum 16 bits.
+    As many bytes as it reads are prefetched from each pointer in `ahead`, a few at a time, since a burst of
+    prefetches would stall the arithmetic. It needs AVX2, and is never called without it.
     """
     bytes16, bytes32, words = ir.VectorType(_I8, 16), ir.VectorType(_I8, 32), ir.VectorType(_I16, 16)
 
@@ -187,19 +220,27 @@ def shuffled_sums(_: Any, block: Any, tables: Any, size: Any) -> Any:
         if not has_byte_shuffle():
             return _FLOATS(None)
 
-        def look_up(table: Any, nibbles: Any) -> Any:
-            twice = _shuffle(builder, _load(builder, args[1], bytes16, table), [*range(16)] * 2)
-            return _call(builder, "llvm.x86.avx2.pshuf.b", bytes32, twice, nibbles)
+        def look_up(j: Any) -> Any:
+            code = _load(builder, args[0], bytes32, j)
+            nibbles = builder.and_(code, bytes32([15] * 32)), builder.lshr(code, bytes32([4] * 32))
+            entries = []
+            for half, nibble in enumerate(nibbles):
+                table = _load(builder, args[1], bytes16, builder.add(builder.add(j, j), _I64(half)))
+                twice = _shuffle(builder, table, [*range(16)] * 2)
+                entries.append(_call(builder, "llvm.x86.avx2.pshuf.b", bytes32, twice, nibble))
+            return builder.add(*entries)
 
         # Widening every step is slow: add the bytes as 16-bit pairs, and separate them at the end.
         mixed, odd = (cgutils.alloca_once_value(builder, words(None)) for _ in range(2))
         with cgutils.for_range(builder, builder.lshr(args[2], _I64(2))) as loop:
-            for step in range(4):
-                j = builder.add(builder.shl(loop.index, _I64(2)), _I64(step))
-                code, first = _load(builder, args[0], bytes32, j), builder.add(j, j)
-                low = look_up(first, builder.and_(code, bytes32([15] * 32)))
-                high = look_up(builder.add(first, _I64(1)), builder.lshr(code, bytes32([4] * 32)))
-                pairs = builder.bitcast(builder.add(low, high), words)
+            first = builder.shl(loop.index, _I64(2))
+            for pointer, line in product(cgutils.unpack_tuple(builder, args[3]), (0, 64)):
+                emit_prefetch(
+                    builder, builder.gep(pointer, [builder.add(builder.shl(first, _I64(5)), _I64(line))])
+                )
+            for step in (0, 2):
+                two = (look_up(builder.add(first, _I64(step + byte))) for byte in (0, 1))
+                pairs = builder.bitcast(builder.add(*two), words)
                 builder.store(builder.add(builder.load(mixed), pairs), mixed)
                 builder.store(builder.add(builder.load(odd), builder.lshr(pairs, words([8] * 16))), odd)
         odds = builder.load(odd)
@@ -207,4 +248,4 @@ def shuffled_sums(_: Any, block: Any, tables: Any, size: Any) -> Any:
         in_order = _shuffle(builder, evens, [p // 2 + 16 * (p % 2) for p in range(LANES)], odds)
         return builder.sitofp(builder.zext(in_order, ir.VectorType(_I32, LANES)), _FLOATS)
 
-    return _lanes(block, tables, types.int64), emit
+    return _lanes(block, tables, types.int64, ahead), emit

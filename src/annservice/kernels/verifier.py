@@ -8,10 +8,21 @@ from annservice.kernels.compiling import inlined, kernel
 from annservice.kernels.distances import differing_bits, exact_energy, product_and_square, squared_distance
 from annservice.kernels.heaps import heapify, key_of, row_of, sink
 from annservice.kernels.layout import COSINE, DOT, HAMMING, L2, Search
-from annservice.kernels.pointers import Bytes, as_floats, as_longs, float64, int64, is_null, prefetch
+from annservice.kernels.pointers import (
+    Bytes,
+    as_bytes,
+    as_floats,
+    as_longs,
+    float64,
+    int64,
+    is_null,
+    prefetch,
+)
 
 ROW_BITS = 40
 """A handle is the number of a step, shifted by this, and a row."""
+SCAN_LEAD = 4096
+"""A scan prefetches this many bytes ahead, since the processor does not do so across pages."""
 _LEAST_SAFE_SQUARE = 1e-25
 _PREFETCH_BYTES = 2048
 
@@ -135,6 +146,7 @@ def _scan_bits(search: Search, start: int, stop: int, words: int) -> None:
     bound = int(np.ceil(min(search.bound, 1e9)))
     search.verified += stop - start
     for row in range(start, stop):
+        prefetch_bytes(as_bytes(vectors + row * words) + SCAN_LEAD, 8 * words)
         energy = differing_bits(vectors + row * words, query, words)
         if energy < bound and is_alive(search, row):
             keep(search, row, float(energy))

@@ -46,7 +46,7 @@ class IdTable:
         return serials - self._first_of_run if self._first_of_run else serials
 
     def ids_of(self, serials: Array) -> list[Id]:
-        return self.ids.values[self.slots(serials)].tolist()
+        return self.ids.values.take(self.slots(serials)).tolist()
 
     def slots_of_rows(self, part: Part) -> Array:
         """Each row's slot. That of a dead row means nothing, and may lie outside the table."""

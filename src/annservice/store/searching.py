@@ -20,8 +20,8 @@ from annservice.store.views import View
 
 def search_one(contents: Contents, query: Array, asked: Asked, filter: Filter | None) -> Answer:
     view, result, promise = _run(contents, query, asked, filter)
-    serials, distances = result.ids[0], result.distances[0]
-    if serials[-1] < 0:
+    serials, distances = result.ids.ravel(), result.distances.ravel()
+    if serials.item(-1) < 0:
         serials, distances = serials[serials >= 0], distances[serials >= 0]
     hits = _hits(contents, view, asked, serials, distances)
     return Answer(hits, promise, result.explain(0) if asked.explain else None)
@@ -52,9 +52,9 @@ def audit(
 def _run(
     contents: Contents, queries: Array, asked: Asked, filter: Filter | None
 ) -> tuple[View, Result, Promise]:
-    parsed = parse_filter(filter)
+    parsed = None if filter is None else parse_filter(filter)
     view = contents.view(parsed)
-    masks = view.masks(parsed)
+    masks = None if parsed is None else view.masks(parsed)
     result = contents.engine.search(queries, asked.request, snapshot=view.snapshot, masks=masks)
     contents.audit.observe(view.snapshot, queries, asked.request, result, masks)
     promise = result.promise

@@ -7,8 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from annservice.core.arrays import Array
-from annservice.core.cells import margins
+from annservice.core.cells import margins, sample_bits
 from annservice.core.graph import FIRST_VISITS, edges_of
+from annservice.core.laws import RATIOS, sample_step
 from annservice.core.parts import Segment
 from annservice.core.protocol import LANES, Kernels
 from annservice.core.reference.verifier import Verifier
@@ -55,13 +56,25 @@ def search_cells(
         if least[cell] > limit:
             continue
         rows = np.arange(starts[cell], starts[cell + 1])
-        if rotated is None:
+        if step.cutoffs is not None:
+            _screen_samples(verifier, rows, segment, step.cutoffs)
+        elif rotated is None:
             verifier.verify(rows)
         else:
             first, last = segment.arrays["cell_block_starts"][cell : cell + 2]
             _screen(
                 verifier, rows, segment.arrays["cell_blocks"][first:last], rotated, math.sqrt(squares[cell])
             )
+
+
+def _screen_samples(verifier: Verifier, rows: Array, segment: Segment, cutoffs: Array) -> None:
+    code = sample_bits(verifier.placed.point[None], segment.arrays["sample_positions"])
+    counts = np.bitwise_count(segment.arrays["cell_samples"][rows // LANES, :, rows % LANES] ^ code).sum(
+        axis=1
+    )
+    verifier.screened += len(rows)
+    ratio = verifier.threshold / sample_step(verifier.plan.dim)
+    verifier.verify(rows[counts <= cutoffs[np.searchsorted(RATIOS, ratio)]])
 
 
 def _screen(verifier: Verifier, rows: Array, blocks: Array, rotated: Array, to_centre: float) -> None:
@@ -82,7 +95,7 @@ def _screen(verifier: Verifier, rows: Array, blocks: Array, rotated: Array, to_c
 def search_graph(verifier: Verifier, segment: Segment, kernels: Kernels) -> None:
     """Visit the best estimate next, until it is beyond γ·τ² and no nearer than this segment's best so far."""
     blocks, placed = segment.arrays["graph_blocks"], verifier.placed
-    entries = segment.arrays["cell_starts"][:-1]
+    entries = segment.arrays["graph_entry_rows"]
     rotated = None if verifier.plan.metric == "hamming" else _rotated_query(verifier, segment, kernels)
     seen = segment.ids == verifier.leave_out
     guesses = (
