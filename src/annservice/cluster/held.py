@@ -11,7 +11,7 @@ import numpy as np
 
 from annservice.cluster.messages import Key
 from annservice.core.arrays import Array
-from annservice.core.errors import Error
+from annservice.core.errors import Conflict
 from annservice.core.parts import Part, Segment
 from annservice.core.planner import Plan
 
@@ -32,7 +32,7 @@ class Order(NamedTuple):
     bits: bytes | None
 
 
-class MaskNeeded(Error):
+class MaskNeeded(Conflict):
     """Ask again, with the bits."""
 
 

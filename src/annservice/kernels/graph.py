@@ -38,6 +38,12 @@ def _mark(seen: Longs, row: int) -> None:
 
 
 @inlined
+def _stand_in(search: Search, row: int) -> int:
+    """The chain of last edges closes over a row that is left out, as it would had the row never been stored."""
+    return (row + 1) % search.step.data.rows if is_left_out(search, row) else row
+
+
+@inlined
 def _limit(search: Search, nearest: float) -> float:
     """A later segment meets a low τ at once, so it may at least descend to its own nearest point."""
     return max(nearest, search.step.gamma * (search.slope * search.screen + search.intercept))
@@ -83,47 +89,53 @@ def _choose_entries(search: Search) -> int:
     return count
 
 
+@inlined
+def _meet(search: Search, row: int, count: int) -> int:
+    """List a row in `chunk` if it is new, and return the length of the list."""
+    row = _stand_in(search, row)
+    if _is_seen(search.seen, row):
+        return count
+    _mark(search.seen, row)
+    prefetch_row(search, row)
+    search.chunk[count] = row
+    return count + 1
+
+
 @kernel
 def _walk_bits(search: Search) -> bool:
     """Exact distances are cheaper than codes here, so every neighbour is verified as it is met."""
-    data, queue, seen, fresh = search.step.data, search.queue, search.seen, search.chunk
+    data, queue, fresh = search.step.data, search.queue, search.chunk
     queued, nearest, limit = _choose_entries(search), np.inf, np.inf
-    count, queued = queued, 0
-    for place in range(count):
-        fresh[place] = row_of(queue[place])
-        _mark(seen, int64(fresh[place]))
+    count = 0
+    for place in range(queued):
+        count = _meet(search, row_of(queue[place]), count)
+    queued = 0
     while True:
         for place in range(count):
             row = int64(fresh[place])
             energy = measure(search, row)
-            if energy <= limit and not is_left_out(search, row):
-                if energy < search.bound and is_alive(search, row):
-                    keep(search, row, energy)
+            if energy < search.bound and is_alive(search, row):
+                keep(search, row, energy)
+            if energy <= limit:
                 nearest = min(nearest, energy)
                 limit = _limit(search, nearest)
                 push(queue, queued, keyed(energy, row))
                 prefetch_bytes(data.graph_blocks + 4 * LANES * row, 4 * LANES)
                 queued += 1
-            elif energy < search.bound and is_alive(search, row):
-                keep(search, row, energy)
         if not queued or search.done or key_of(queue[0]) > limit:
             return search.bound < np.inf
         edges, count = as_ints(data.graph_blocks) + LANES * row_of(pop(queue, queued)), 0
         queued -= 1
         for lane in range(LANES):
-            row = int64(edges[lane])
-            if row >= 0 and not _is_seen(seen, row):
-                _mark(seen, row)
-                prefetch_row(search, row)
-                fresh[count] = row
-                count += 1
+            if edges[lane] >= 0:
+                count = _meet(search, int64(edges[lane]), count)
 
 
 @inlined
 def _drop_seen(search: Search, queued: int) -> int:
     """Pop until the best of the queue is a row still to visit, and return its size."""
     queue = search.queue
-    while queued and (_is_seen(search.seen, row_of(queue[0])) or is_left_out(search, row_of(queue[0]))):
+    while queued and _is_seen(search.seen, _stand_in(search, row_of(queue[0]))):
         pop(queue, queued)
         queued -= 1
     return queued
@@ -132,8 +144,9 @@ def _drop_seen(search: Search, queued: int) -> int:
 @inlined
 def _take(search: Search, queued: int) -> int:
     item = pop(search.queue, queued)
-    _mark(search.seen, row_of(item))
-    return item
+    row = _stand_in(search, row_of(item))
+    _mark(search.seen, row)
+    return item - row_of(item) + row
 
 
 @inlined

@@ -73,6 +73,8 @@ def _screen_samples(verifier: Verifier, rows: Array, segment: Segment, cutoffs: 
         axis=1
     )
     verifier.screened += len(rows)
+    if verifier.bound == math.inf:
+        verifier.verify(rows[np.argsort(counts, kind="stable")[: verifier.plan.k]])
     ratio = verifier.threshold / sample_step(verifier.plan.dim)
     verifier.verify(rows[counts <= cutoffs[np.searchsorted(RATIOS, ratio)]])
 
@@ -97,7 +99,7 @@ def search_graph(verifier: Verifier, segment: Segment, kernels: Kernels) -> None
     blocks, placed = segment.arrays["graph_blocks"], verifier.placed
     entries = segment.arrays["graph_entry_rows"]
     rotated = None if verifier.plan.metric == "hamming" else _rotated_query(verifier, segment, kernels)
-    seen = segment.ids == verifier.leave_out
+    seen = np.zeros(len(segment), bool)
     guesses = (
         verifier.measure(entries)
         if rotated is None
@@ -110,6 +112,8 @@ def search_graph(verifier: Verifier, segment: Segment, kernels: Kernels) -> None
         guess, row = heapq.heappop(frontier)
         if guess > limit:
             return
+        # The chain of last edges closes over a row that is left out.
+        row = (row + int(segment.ids[row] == verifier.leave_out)) % len(segment)
         if seen[row]:
             continue
         seen[row], visited = True, np.array([row])
