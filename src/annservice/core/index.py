@@ -225,7 +225,8 @@ class Index:
             if query.shape == self._plain_shape and query.dtype is _FLOAT32 and query.flags.c_contiguous:
                 row = query
             elif query.ndim == 1:
-                row = check_vectors(query, self.dim, self.metric, "query")[0].view(_FLOAT32)
+                settings = self._engine.settings
+                row = check_vector(query, settings.dim, settings.metric, "query").view(_FLOAT32)
             if row is not None and (hits := plan.searcher.one(row)) is not None:
                 return Found(hits[0], hits[1], plan.promise)
         numbers = as_numbers(query, "query", self.dim)

@@ -74,6 +74,8 @@ def check_vectors(values: ArrayLike, dim: int, metric: str, name: str = "vectors
 
 def check_vector(values: ArrayLike, dim: int, metric: str, name: str = "vector") -> Array:
     """Exactly one vector, as one row in stored form."""
+    if metric == "hamming" and type(values) is np.ndarray and values.shape == (dim,) and values.dtype == bool:
+        return np.frombuffer(np.packbits(values).tobytes().ljust(round_up(dim, 64) // 8, b"\0"), np.uint8)
     array = as_numbers(values, name, dim)
     if array.ndim != 1:
         raise InvalidInput(f"{name} has shape {array.shape}. Pass one vector of {dim} numbers.")

@@ -92,6 +92,8 @@ def keep(search: Search, row: int, energy: float) -> None:
         for place in range(held):
             if handles[place] == handle:
                 return
+    prefetch(search.step.data.ids + row)
+    prefetch(search.step.data.serials + row)
     if held == plan.k:
         energies[0], handles[0] = energy, handle
         sink(energies, serials, handles, held, int64(0))
