@@ -20,6 +20,7 @@ import numpy as np
 import orjson
 
 import annservice
+from benchmarks.comparison.results import LOOSE_DELTA
 from benchmarks.datasets import Dataset, load, score
 from benchmarks.report import print_table
 from benchmarks.rest_queries import K, dataset_parser, recall_and_broken
@@ -104,7 +105,9 @@ def measure_annservice(dataset: Dataset, crowds: list[int], seconds: int) -> Res
         running_server(Path(folder)) as server,
         annservice.connect(server.url) as db,
     ):
-        points = db.create_collection("points", dim, dataset.metric, guarantee="calibrated", recall=RECALL)
+        # With the default δ, the promise and not the recall would set the pace.
+        promise = {"guarantee": "calibrated", "recall": RECALL, "delta": LOOSE_DELTA}
+        points = db.create_collection("points", dim, dataset.metric, **promise)
         started = time.perf_counter()
         inserting = seconds_to_insert(count, lambda ids: points.upsert(ids, dataset.train[ids]))
         points.optimize()
