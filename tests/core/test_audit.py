@@ -25,7 +25,7 @@ def test_looking_after_every_query_raises_few_false_alarms():
 
 def test_three_times_delta_is_mostly_noticed_within_1000_queries():
     rng = np.random.default_rng(1)
-    # The best possible test at this false-alarm rate has a power of about 0.97.
+    # Over 300 runs it was 0.95.
     assert sum(alarmed(rng, 0.03, 1000) for _ in range(60)) >= stats.binom.ppf(1e-4, 60, 0.9)
 
 

@@ -12,7 +12,7 @@ SEAL_ROWS = 1024
 _GRAPH_ROWS = 2000
 _MOST_DEAD = 0.25
 _MOST_OVERSIZE = 1.3
-_BUSY_FANOUT, _SETTLED_FANOUT = 1.5, 0.25
+_BUSY_FANOUT, _EAGER_FANOUT, _SETTLED_FANOUT = 3.0, 1.5, 0.25
 
 
 class Merge(NamedTuple):
@@ -20,16 +20,19 @@ class Merge(NamedTuple):
     graph: bool
 
 
-def next_merge(segments: Sequence[Part], most_rows: int, graph: bool, settled: bool) -> Merge | None:
+def next_merge(
+    segments: Sequence[Part], most_rows: int, graph: bool, settled: bool, eager: bool
+) -> Merge | None:
     """The most urgent rebuild, if any.
 
-    While writes go on, a segment is merged once the smaller ones hold half as many rows again, so that a point
-    is rebuilt about log₃ n times. When they pause, a quarter is enough, and graphs are built.
+    While writes go on, a segment is merged once the smaller ones hold three times its rows, so that a point
+    is rebuilt about log₄ n times. `eager` halves that, for fewer segments and slower writes. When writes
+    pause, a quarter is enough, and graphs are built.
     """
     by_size = sorted(segments, key=lambda part: part.count)
     sources = [part for part in by_size if part.count < (1 - _MOST_DEAD) * len(part.data)][:1]
     if not sources or sources[0].count:
-        fanout, smaller = _SETTLED_FANOUT if settled else _BUSY_FANOUT, 0
+        fanout, smaller = _SETTLED_FANOUT if settled else _EAGER_FANOUT if eager else _BUSY_FANOUT, 0
         for position, part in enumerate(by_size):
             if position and smaller >= fanout * part.count and smaller + part.count <= most_rows:
                 sources = by_size[: position + 1]

@@ -34,6 +34,7 @@ class Upkeep:
             threading.Lock(),
         )
         self._claimed: set[Segment | Rows] = set()
+        self._paced = False
         self._last_write = self._last_settled = time.monotonic()
         self._quick = Chore(f"sealing of {engine.label}", self._work_quickly)
         self._slow = Chore(f"merging of {engine.label}", self._work_slowly)
@@ -70,6 +71,7 @@ class Upkeep:
 
     def keep_pace(self) -> None:
         """Have a writer that outruns the background do its quick work, so that searches stay fast meanwhile."""
+        self._paced = True
         if self._tail_rows() >= 2 * SEAL_ROWS:
             with self._writer_waiting():
                 while self._work_quickly() is not None:
@@ -139,7 +141,11 @@ class Upkeep:
 
         engine = self._engine
         return next_merge(
-            list(filter(usable, engine.snapshot.segments)), most_rows, engine.settings.graph, settled
+            list(filter(usable, engine.snapshot.segments)),
+            most_rows,
+            engine.settings.graph,
+            settled,
+            self._paced,
         )
 
     def _merge_once(self, most_rows: int, settled: bool, quick: bool = False) -> bool:
