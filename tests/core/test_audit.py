@@ -12,9 +12,7 @@ from tests.core.support import all_distances, built, eventually, judge, most_fai
 
 def alarmed(rng, rate, queries, lost_recall=0.1):
     monitor = Monitor(0.01, 0.99)
-    for broken in rng.random(queries) < rate:
-        monitor.observe(1 - lost_recall * broken, broken)
-    return monitor.alarm
+    return any(monitor.observe(1 - lost_recall * broken, broken) for broken in rng.random(queries) < rate)
 
 
 def test_looking_after_every_query_raises_few_false_alarms():
@@ -31,11 +29,8 @@ def test_three_times_delta_is_mostly_noticed_within_1000_queries():
 
 def test_a_long_good_record_does_not_hide_a_change_and_low_recall_counts_too():
     monitor = Monitor(0.01, 0.99)
-    for _ in range(10_000):
-        monitor.observe(1.0, False)
-    for _ in range(1000):
-        monitor.observe(0.95, False)
-    assert monitor.alarm
+    assert not any(monitor.observe(1.0, False) for _ in range(10_000))
+    assert any(monitor.observe(0.95, False) for _ in range(1000))
 
 
 def test_intervals_are_wilsons():
@@ -97,10 +92,16 @@ def test_the_live_audit_notices_a_shift_and_restores_the_promise(data, caplog, m
             and seen["broken"] <= seen["broken_interval"][1] < 0.03
         )
 
+        shown_too_soon = []
+        caplog.handler.addFilter(
+            note := lambda _: shown_too_soon.append(films.info()["audit"]["alarm"]) or True
+        )
         for queries in np.split(shifted[:1000], 20):
             ask(queries)
             if films.info()["audit"]["alarm"]:
                 break
+        caplog.handler.removeFilter(note)
+        assert shown_too_soon == [False]
         assert films.info()["audit"]["alarm"] and "films" in caplog.text and "promise broken" in caplog.text
         assert films.search(shifted[0]).promise.guarantee == "proven"
         assert broken(shifted[1000:2000]) <= most_failures(1000, 0.01)

@@ -83,8 +83,8 @@ class Calibrator:
     def suspend(self) -> None:
         with self._engine.lock:
             # The alarm must take effect even if a full disk keeps it from being recorded.
-            self.suspended = True
             self._engine.publish(calibrations={})
+            self.suspended = True
             self._publish({}, self.queries, suspended=True)
 
     def recalibrate(self, queries: Array, request: Request) -> None:

@@ -132,10 +132,12 @@ class LiveAudit:
             if monitor is None and len(self._monitors) >= _MOST_PROMISES:
                 del self._monitors[min(self._monitors, key=lambda key: self._monitors[key].queries)]
             monitor = self._monitors[watched] = Monitor(watched.delta, watched.target_recall)
-        was_alarmed = monitor.alarm
-        monitor.observe(recall, broken)
-        if monitor.alarm and not was_alarmed:
-            self._raise_alarm(watched, monitor.describe())
+        if monitor.observe(recall, broken) and not monitor.alarm:
+            # Whoever sees the alarm must already find it logged, and get proven answers.
+            try:
+                self._raise_alarm(watched, monitor.describe())
+            finally:
+                monitor.alarm = True
 
     def _raise_alarm(self, watched: _Watched, seen: dict[str, Any]) -> None:
         calibrated = watched.guarantee == "calibrated"

@@ -47,14 +47,15 @@ class Monitor:
         self.queries, self.alarm = 0, False
         self._broken, self._recall = 0, 0.0
 
-    def observe(self, recall: float, broken: bool) -> None:
+    def observe(self, recall: float, broken: bool) -> bool:
+        """Whether the promise now stands refuted. The caller sets `alarm`, once it has acted on that."""
         self._broken += broken
         self._recall += recall
         self.queries += 1
         stake = self._broken_bet.observe(broken)
         if self._recall_bet is not None:
             stake = _BROKEN_STAKE * stake + (1 - _BROKEN_STAKE) * self._recall_bet.observe(1 - recall)
-        self.alarm |= stake >= 1 / _FALSE_ALARM
+        return stake >= 1 / _FALSE_ALARM
 
     def describe(self) -> dict[str, Any]:
         queries = self.queries
