@@ -4,13 +4,15 @@ import os
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pytest
 
 from annservice.core.protocol import block_bytes
 from annservice.core.reference import NumpyKernels
 from annservice.core.rotation import draw_rotation
-from annservice.kernels import CompiledKernels
+from annservice.kernels import CompiledKernels, shuffles, simd
+from annservice.kernels.pointers import as_bytes, as_floats
 from tests.core.support import built, manifold
 
 TWINS = NumpyKernels(), CompiledKernels()
@@ -83,11 +85,30 @@ def test_the_portable_scan_gives_the_same_search(dim):
         assert first["verified"] < first["screened"]
 
 
+@pytest.mark.parametrize("width", [32, 64])
+def test_each_width_of_shuffle_sums_the_tables(width, monkeypatch):
+    if width > shuffles.shuffle_bytes():
+        pytest.skip(f"This CPU has no shuffle of {width} bytes.")
+    monkeypatch.setattr(shuffles, "shuffle_bytes", lambda: width)
+
+    @numba.njit
+    def scan(block, tables, sums):
+        simd.store(as_floats(sums), shuffles.shuffled_sums(as_bytes(block), as_bytes(tables), len(block), ()))
+
+    rng, sums = np.random.default_rng(6), np.empty(32, np.float32)
+    # The last case is the largest sum that there can be.
+    for size, least_entry in (4, 0), (12, 0), (256, 0), (256, 63):
+        block = rng.integers(0, 256, (size, 32), np.uint8)
+        tables, j = rng.integers(least_entry, 64, (size, 2, 16), np.uint8), np.arange(size)[:, None]
+        scan(block, tables, sums)
+        assert np.array_equal(sums, (tables[j, 0, block & 15] + tables[j, 1, block >> 4]).sum(axis=0))
+
+
 def test_the_kernels_compile_for_a_cpu_with_no_vector_extensions():
     script = """
 import numpy as np, annservice
-from annservice.kernels.simd import has_byte_shuffle
-assert not has_byte_shuffle()
+from annservice.kernels.shuffles import shuffle_bytes
+assert not shuffle_bytes()
 points = np.random.default_rng(0).normal(size=(1500, 20))
 index = annservice.Index(20, eps=0, delta=1e-6, seed=0)
 index.add(points)

@@ -13,22 +13,8 @@ VECTOR_NAMES = ("vector", "vectors", "embedding", "embeddings", "emb", "vec", "v
 
 _WORDS = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 _LABEL_WORDS = {
-    *(
-        "id",
-        "ids",
-        "idx",
-        "index",
-        "key",
-        "no",
-        "nr",
-        "num",
-        "number",
-        "row",
-        "year",
-        "date",
-        "time",
-        "timestamp",
-    ),
+    *("id", "ids", "idx", "index", "key", "no", "nr", "num", "number", "row"),
+    *("year", "date", "time", "timestamp"),
     *("label", "labels", "class", "target", "category", "cluster", "group", "split", "fold"),
 }
 _LISTED = 8

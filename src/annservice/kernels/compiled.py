@@ -15,7 +15,7 @@ from annservice.core.protocol import Searcher
 from annservice.kernels import encoding
 from annservice.kernels.pointers import address
 from annservice.kernels.searcher import CompiledSearcher
-from annservice.kernels.simd import has_byte_shuffle
+from annservice.kernels.shuffles import shuffle_bytes
 
 
 class _SerialBlas:
@@ -51,7 +51,7 @@ def _at(array: Array, dtype: type) -> int:
 
 
 class CompiledKernels:
-    """`portable` does without AVX2's byte shuffle, as a CPU that lacks it must."""
+    """`portable` does without byte shuffles, as a CPU without AVX2 must."""
 
     def __init__(self, portable: bool = False) -> None:
         self._portable = portable
@@ -99,7 +99,7 @@ class CompiledKernels:
         )
 
     def searcher(self, plan: Plan) -> Searcher:
-        return CompiledSearcher(plan, self._portable or not _has_byte_shuffle())
+        return CompiledSearcher(plan, self._portable or not _shuffle_bytes())
 
 
-_has_byte_shuffle = cache(has_byte_shuffle)
+_shuffle_bytes = cache(shuffle_bytes)

@@ -130,7 +130,7 @@ class Search:
     sum_offset: float
     waiting: int
 
-    # Buffers, in the order of `searcher._scratch_sizes`.
+    # Buffers, in the order of `searcher._scratch_layout`.
     exact_query: Doubles
     unit_query: Floats
     point: Floats

@@ -5,7 +5,8 @@ from annservice.kernels.codes import rotate
 from annservice.kernels.compiling import inlined, kernel
 from annservice.kernels.layout import Search
 from annservice.kernels.pointers import Bytes, Floats, as_floats, float32, int64
-from annservice.kernels.simd import Lanes, load, shuffled_sums, splat, store_subset_sums
+from annservice.kernels.shuffles import shuffled_sums
+from annservice.kernels.simd import Lanes, load, splat, store_subset_sums
 
 _TOP_ENTRY = 62
 _BYTES_PER_PASS = 256
