@@ -81,13 +81,12 @@ class _Operand:
         return _Operand(transposed(self.rows))
 
     def times(self, thin: Array) -> Array:
-        thin = np.ascontiguousarray(thin, self.dtype)
         if isinstance(self.rows, SparseRows):
             product = np.zeros((len(self.rows), thin.shape[1]), self.dtype)
-            add_product(self.rows, thin, product)
+            add_product(self.rows, np.ascontiguousarray(thin, self.dtype), product)
             return product
-        # This way round, BLAS walks a transposed matrix in its stored order.
-        return (thin.T @ self.rows.T).T if self.rows.flags.f_contiguous else self.rows @ thin
+        # OpenBLAS is up to half as fast again with the thin factor on the left.
+        return (thin.astype(self.dtype, copy=False).T @ self.rows.T).T
 
 
 def _power(a: _Operand, samples: int, iterations: int, rng: Generator) -> Array:
