@@ -1,7 +1,7 @@
 """Turns rows into a segment. Everything works in slices, so memory beyond the output stays small."""
 
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from annservice.core.threads import run_all
 
 _SAMPLE_PER_CELL = 40
 _SAMPLE_BYTES = 48 << 20
+_RUN_ROWS, _RUN_CELLS = 512, 16
 
 
 class _Input:
@@ -81,16 +82,18 @@ def _build_proven(settings: Settings, kernels: Kernels, source: _Input, allocate
     arrays |= ladder.draw_ladder(settings, steps, source.rows, space.width, rng, allocate)
     stride = round_up(next(row_slices(source.rows, 8 * space.width + 4 * len(centres))).stop, LANES)
 
-    def encode_cell(cell: int) -> None:
-        writer = CellWriter(kernels, arrays, cell)
-        for start in range(starts[cell], starts[cell + 1], stride):
-            stored = vectors[start : min(start + stride, starts[cell + 1])]
+    def encode(cells: range) -> None:
+        writers, end = {cell: CellWriter(kernels, arrays, cell) for cell in cells}, starts[cells.stop]
+        for start in range(starts[cells.start], end, stride):
+            stored = vectors[start : min(start + stride, end)]
             points = space.embed(stored)
-            writer.add(points)
             ladder.encode_rows(kernels, arrays, start, stored if hamming else points)
-        writer.finish()
+            for cell, writer in writers.items():
+                writer.add(points[max(0, starts[cell] - start) : starts[cell + 1] - start])
+        for writer in writers.values():
+            writer.finish()
 
-    run_all(encode_cell, range(len(centres)))
+    run_all(encode, _runs_of_cells(starts, min(stride, _RUN_ROWS)))
     bits = ladder.code_bits(settings)
     arrays |= build_tables(arrays["ladder_codes"][0, usual_rung], bits, allocate)
     # In an array, and not in `meta`, which may be shown.
@@ -104,6 +107,15 @@ def _build_proven(settings: Settings, kernels: Kernels, source: _Input, allocate
         "costs": estimate_costs(survey, arrays, bits, hamming),
     }
     return Segment(uuid.uuid4().hex, arrays, meta)
+
+
+def _runs_of_cells(starts: Array, most_rows: int) -> Iterator[range]:
+    """Small cells are encoded together, to save calls. One with more than `most_rows` is a run by itself."""
+    first = 0
+    while first < len(starts) - 1:
+        fitting = int(np.searchsorted(starts, starts[first] + most_rows, side="right")) - 1 - first
+        yield (run := range(first, first + min(max(1, fitting), _RUN_CELLS)))
+        first = run.stop
 
 
 def _sample(source: _Input, rows: int, rng: np.random.Generator) -> Array:

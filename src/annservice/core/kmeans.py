@@ -24,8 +24,9 @@ def find_centres(sample: Array, count: int, rng: np.random.Generator) -> Array:
 
     for _ in range(_ROUNDS if count > 1 else 1):
         run_all(label, row_slices(len(sample), 4 * (count + sample.shape[1])))
-        order = np.argsort(labels, kind="stable")
-        ends = np.cumsum(np.bincount(labels, minlength=count))
-        for centre, members in zip(centres, np.split(order, ends[:-1]), strict=True):
-            centre[:] = sample[members].mean(axis=0) if len(members) else sample[rng.integers(len(sample))]
+        order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels, minlength=count)
+        for centre, size, end in zip(centres, sizes.tolist(), np.cumsum(sizes).tolist(), strict=True):
+            members = order[end - size : end] if size else [rng.integers(len(sample))]
+            np.add.reduce(sample.take(members, axis=0), out=centre)
+        centres /= np.maximum(sizes, 1)[:, None]
     return centres
