@@ -1,47 +1,18 @@
 """The compiled twin of `core.reference.NumpyKernels`."""
 
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from annservice.core.arrays import Array
 from annservice.core.planner import Plan
 from annservice.core.protocol import Searcher
 from annservice.kernels import encoding
+from annservice.kernels.blas import serial_blas
 from annservice.kernels.pointers import address
 from annservice.kernels.searcher import CompiledSearcher
 from annservice.kernels.shuffles import shuffle_bytes
-
-
-class _SerialBlas:
-    """BLAS threads would fight the threads of builds and searches. The limit is global, so builds share it."""
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-        self._limit: Any = None
-
-    @contextmanager
-    def held(self) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                self._limit = _blas().limit(limits=1, user_api="blas")
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._limit.restore_original_limits()
-
-
-_blas = cache(ThreadpoolController)
-_serial_blas = _SerialBlas()
 
 
 def _at(array: Array, dtype: type) -> int:
@@ -57,7 +28,7 @@ class CompiledKernels:
         self._portable = portable
 
     def building(self) -> Any:
-        return _serial_blas.held()
+        return serial_blas()
 
     def rotate(self, points: Array, signs: Array) -> Array:
         width = signs.shape[1]

@@ -24,6 +24,7 @@ from annservice.kernels.ladder import CHUNK
 from annservice.kernels.pointers import Packed, address, size_of
 
 _described: "weakref.WeakKeyDictionary[Segment | Rows, Packed]" = weakref.WeakKeyDictionary()
+_INT64 = np.dtype(np.int64)
 _NO_COUNTS = np.zeros((0, 0, 3), np.int64)
 _compiling = threading.Lock()
 
@@ -86,7 +87,7 @@ class CompiledSearcher:
     def one(self, query: Array) -> tuple[Array, Array] | None:
         if _scratch.size < self._scratch_size:
             _scratch.grow(self._scratch_size)
-        distances, ids = np.empty(self._k), np.empty(self._k, np.int64)
+        distances, ids = np.empty(self._k), np.empty(self._k, _INT64)
         found = self._run(self._address, _scratch.address, query, distances, ids, 0, _NO_COUNTS)
         if found == self._k:
             return distances, ids
