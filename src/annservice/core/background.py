@@ -6,7 +6,7 @@ import threading
 import weakref
 from collections.abc import Callable
 
-from annservice.core.threads import Stopped, stoppable
+from annservice.core.threads import Stopped, making_way, stoppable
 
 _log = logging.getLogger("annservice")
 _chores: "weakref.WeakSet[Chore]" = weakref.WeakSet()
@@ -54,7 +54,7 @@ class Chore:
                     return
                 self._woken = False
             try:
-                with stoppable(self._stop):
+                with stoppable(self._stop), making_way():
                     pause = self._work()
             except Stopped:
                 continue

@@ -27,6 +27,7 @@ from annservice.core.scoring import Scores, exact_request, score
 from annservice.core.searching import Result
 from annservice.core.settings import Request, Settings
 from annservice.core.tail import TailBuffer
+from annservice.core.threads import searches
 from annservice.core.upkeep import Upkeep
 
 Masks = Sequence[Array | None]
@@ -129,7 +130,7 @@ class Engine:
         threads: int | None = None,
     ) -> Result:
         """`masks` hold, for each part of `snapshot`, the rows that match a filter."""
-        started = time.perf_counter()
+        started, searches.seen = time.perf_counter(), True
         plan = self.plan(snapshot or self.snapshot, request, masks)
         hits = self.keeper.search(plan, self.kernels, queries, threads, None)
         return Result(*hits, plan, time.perf_counter() - started, request.method)

@@ -21,6 +21,7 @@ from annservice.core.results import AuditReport, Found
 from annservice.core.scalars import check_flag, check_integer
 from annservice.core.searching import Result
 from annservice.core.settings import MAX_ID, Request, Settings
+from annservice.core.threads import searches
 from annservice.core.vectors import as_numbers, check_vector, check_vectors
 
 _FLOAT32 = np.dtype(np.float32)
@@ -221,7 +222,7 @@ class Index:
             plan = None
         usual = type(query) is np.ndarray and type(options[0]) is int and threads in (None, 1)
         if usual and plan is not None and plan.searcher is not None:
-            row = None
+            row, searches.seen = None, True
             if query.shape == self._plain_shape and query.dtype is _FLOAT32 and query.flags.c_contiguous:
                 row = query
             elif query.ndim == 1:

@@ -1,7 +1,9 @@
-"""Running independent tasks on all cores, and stopping long work part-way."""
+"""Running independent tasks on all cores, making way for searches, and stopping long work part-way."""
 
+import math
 import os
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
@@ -13,6 +15,23 @@ T = TypeVar("T")
 
 _limit: ContextVar[int | None] = ContextVar("limit", default=None)
 _stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
+_makes_way: ContextVar[bool] = ContextVar("makes_way", default=False)
+_LULL_SECONDS = 0.05
+
+
+class _Searches:
+    """Every search in the process sets `seen`, which costs it less than reading the clock would."""
+
+    def __init__(self) -> None:
+        self.seen, self._last = False, -math.inf
+
+    def are_running(self) -> bool:
+        if self.seen:
+            self.seen, self._last = False, time.monotonic()
+        return time.monotonic() - self._last < _LULL_SECONDS
+
+
+searches = _Searches()
 
 
 class Stopped(Exception):
@@ -35,6 +54,16 @@ def limited_threads(threads: int) -> Iterator[None]:
         yield
     finally:
         _limit.reset(token)
+
+
+@contextmanager
+def making_way() -> Iterator[None]:
+    """Let the work of this thread keep to half of its cores whenever searches are running."""
+    token = _makes_way.set(True)
+    try:
+        yield
+    finally:
+        _makes_way.reset(token)
 
 
 @contextmanager
@@ -65,11 +94,15 @@ if hasattr(os, "register_at_fork"):
 def run_all(work: Callable[[T], object], tasks: Iterable[T], threads: int | None = None) -> None:
     """Call `work` on every task. The caller works too, so a pool busy with a build never delays a search."""
     pending = list(tasks)[::-1]
-    stop = _stop.get()
+    stop, usable = _stop.get(), usable_threads(threads)
+    steady = usable // 2 if _makes_way.get() else usable
+    drained = threading.Event()
 
-    def drain() -> None:
+    def drain(pauses: bool = False) -> None:
         try:
             while True:
+                while pauses and pending and searches.are_running():
+                    drained.wait(_LULL_SECONDS)
                 if stop is not None and stop.is_set():
                     raise Stopped
                 try:
@@ -79,12 +112,13 @@ def run_all(work: Callable[[T], object], tasks: Iterable[T], threads: int | None
                 work(task)
         finally:
             pending.clear()
+            drained.set()
 
     helpers: list[Future[None]] = []
     # The pool refuses work once the interpreter is shutting down.
     with suppress(RuntimeError):
-        for _ in range(min(usable_threads(threads), len(pending)) - 1):
-            helpers.append(_pool().submit(drain))
+        for number in range(1, min(usable, len(pending))):
+            helpers.append(_pool().submit(drain, pauses=number >= steady))
     try:
         drain()
     finally:
