@@ -75,7 +75,7 @@ def shuffled_sums(_: Any, block: Any, tables: Any, size: Any, ahead: Any) -> Any
                 emit_prefetch(builder, builder.gep(pointer, [offset]))
             first = builder.mul(loop.index, I64(per_round))
             for step in range(0, per_round, 2):
-                two = (look_up(builder, *args[:2], builder.add(first, I64(step + j))) for j in (0, 1))
+                two = (look_up(builder, args[0], args[1], builder.add(first, I64(step + j))) for j in (0, 1))
                 pairs = builder.bitcast(builder.add(*two), words)
                 high = builder.lshr(pairs, words([8] * words.count))
                 builder.store(builder.add(builder.load(mixed), pairs), mixed)
