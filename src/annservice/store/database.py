@@ -1,6 +1,8 @@
 """The embedded `Database`."""
 
+import ctypes
 import logging
+import os
 import threading
 import weakref
 from collections.abc import Callable, Iterable, Iterator
@@ -28,6 +30,7 @@ from annservice.store.jobs import Jobs, Work
 from annservice.store.keepers import CatalogKeeper, FolderKeeper, KeeperFactory
 
 _log = logging.getLogger(__name__)
+_holders: "weakref.WeakSet[LocalDatabase]" = weakref.WeakSet()
 
 
 class LocalDatabase(Database):
@@ -50,6 +53,9 @@ class LocalDatabase(Database):
         self._closed = False
         self._finalizer = weakref.finalize(self, _close_forgotten, self._jobs, self._open, self._folder)
         self._finalizer.atexit = False
+        self._forked = False
+        if self._folder:
+            _holders.add(self)
 
     def create_collection(
         self,
@@ -112,6 +118,7 @@ class LocalDatabase(Database):
         return self._jobs.start(work)[0]
 
     def job(self, id: str) -> Job:
+        self._check_open()
         return self._jobs.get(id)
 
     def scratch_folder(self) -> Path:
@@ -142,6 +149,8 @@ class LocalDatabase(Database):
         return backups.stream_tar(self.collections(), self._files_of, self.scratch_folder())
 
     def close(self) -> None:
+        if self._forked:
+            return
         self._finalizer.detach()
         self._jobs.finish()
         with self._lock:
@@ -155,6 +164,12 @@ class LocalDatabase(Database):
         if self._temporary:
             self._temporary.cleanup()
 
+    def _leave_to_parent(self) -> None:
+        """In a forked process. Closing SQLite here, even at exit, would delete the log that the parent writes."""
+        self._finalizer.detach()
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object((self._open, self._folder)))
+        self._open, self._forked = {}, True
+
     def _name_lock(self, name: str) -> threading.RLock:
         with self._lock:
             return self._name_locks.setdefault(name, threading.RLock())
@@ -162,6 +177,7 @@ class LocalDatabase(Database):
     @contextmanager
     def _holding(self, name: str) -> Iterator[None]:
         """Nothing else creates, opens, checks or drops this collection meanwhile."""
+        self._check_open()
         with self._name_lock(name):
             self._check_open()
             yield
@@ -169,6 +185,11 @@ class LocalDatabase(Database):
     def _check_open(self) -> None:
         if self._closed:
             raise _is_closed()
+        if self._forked and self._folder:
+            raise Conflict(
+                f"The data folder {self._folder.path} belongs to the process that this one was forked from. "
+                "To share it among processes, run `annservice serve` and connect to its URL."
+            )
 
     def _check_exists(self, name: str) -> None:
         self._check_open()
@@ -273,6 +294,15 @@ class LocalDatabase(Database):
                 paths = [path for path in self._folder.of(name).iterdir() if path.is_file()]
                 return [stack.enter_context(path.open("rb")) for path in paths]
             return backups.open_files(contents, staging, stack)
+
+
+def _after_fork() -> None:
+    while _holders:
+        _holders.pop()._leave_to_parent()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 def _close_forgotten(jobs: Jobs, collections: dict[str, Contents], folder: DataFolder | None) -> None:

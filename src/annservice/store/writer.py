@@ -4,9 +4,12 @@ Writes that arrive during a sync share the next one. And Ctrl-C, which only the 
 between a commit and its showing in memory.
 """
 
+import os
+import threading
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from annservice.core.errors import Unavailable
@@ -23,11 +26,18 @@ class Writer:
         """`commit` makes writes as one transaction. Further writes wait for `afterwards`."""
         self._commit = commit
         self._afterwards = afterwards
+        self._closed = False
+        self._start()
+
+    def _start(self) -> None:
+        self._process = os.getpid()
         self._waiting: deque[tuple[Write, Future[Any]]] = deque()
         self._thread = ThreadPoolExecutor(1, "annservice-writer")
+        self._standing_in = threading.Lock()
 
     def write(self, write: Callable[[Change], T]) -> T:
         """Returns once the write is durable and visible."""
+        self._survive_fork()
         outcome: Future[T] = Future()
         self._waiting.append((write, outcome))
         try:
@@ -39,17 +49,32 @@ class Writer:
 
     def alone(self, work: Callable[[], T]) -> T:
         """Run `work` between other writes."""
+        self._survive_fork()
         return self._submit(work).result()
 
     def close(self) -> None:
         """Finish the writes that were accepted."""
-        self._thread.shutdown()
+        self._survive_fork()
+        with self._standing_in:
+            self._closed = True
+            self._thread.shutdown()
+
+    def _survive_fork(self) -> None:
+        """A forked process has a copy of a collection in memory, but not its thread."""
+        if self._process != os.getpid():
+            self._start()
 
     def _submit(self, work: Callable[[], T]) -> Future[T]:
-        try:
+        with suppress(RuntimeError):
             return self._thread.submit(work)
-        except RuntimeError:
-            raise Unavailable("The collection is being closed, so nothing was written.") from None
+        # Python ends its pools with the main thread, but other threads and exit handlers may write on.
+        with self._standing_in:
+            if self._closed:
+                raise Unavailable("The collection is being closed, so nothing was written.")
+            self._thread.shutdown()
+            done: Future[T] = Future()
+            done.set_result(work())
+            return done
 
     def _write_waiting(self) -> None:
         waiting = [self._waiting.popleft() for _ in range(len(self._waiting))]
