@@ -140,3 +140,11 @@ def test_a_backup_opens_as_a_data_folder(db, plane, tmp_path):
         assert copy.check()["ok"]
         assert copy.collection("plane").scroll() == plane.scroll()
         assert copy.collection("plane").search([9, 9]).hits == plane.search([9, 9]).hits
+
+
+def test_wrong_arguments_about_jobs_are_refused_alike(db, plane):
+    with pytest.raises(InvalidInput, match="wait"):
+        plane.optimize(wait="no")
+    for id in ("", 5):
+        with pytest.raises(NotFound, match="no job"):
+            db.job(id)

@@ -125,3 +125,13 @@ def test_a_handle_follows_its_name_to_a_collection_of_another_shape(db):
     db.create_collection("reborn", dim=2, metric="hamming")
     handle.upsert([1], [[1, 0]])
     assert handle.get([1])[0].vector == [1, 0]
+
+
+def test_sparse_batches_are_split_by_their_projected_size(db, monkeypatch):
+    monkeypatch.setattr(encoding, "MAX_PROJECTED_NUMBERS", 2 * 64)
+    texts = db.create_collection("split-sparse", 100, projection={"kind": "gaussian", "dim": 64}, seed=0)
+    rows, before = scipy.sparse.eye_array(5, 100), texts.info()["generation"]
+    texts.upsert(range(5), rows)
+    assert texts.info()["generation"] == before + 3
+    assert [answer.hits[0].id for answer in texts.search_batch(rows, k=1)] == list(range(5))
+    db.drop_collection("split-sparse")

@@ -98,3 +98,13 @@ def test_a_request_past_a_limit_is_told_the_limit(http, films, action, body, sta
     assert response.status_code == status
     assert cause in response.json()["detail"]
     assert len(response.content) < 1000
+
+
+def test_a_small_body_of_sparse_vectors_cannot_fill_the_memory(http):
+    path, empty = "/v1/collections/sparse-limit", {"indices": [], "values": []}
+    http.put(path, json={"dim": 1 << 16, "projection": {"kind": "countsketch", "dim": 1 << 16}, "seed": 0})
+    queries, points = {"vectors": [empty] * 10_000}, {"points": [{"vector": empty}] * 10_000}
+    for action, body in (("search/batch", queries), ("audit", queries), ("points", points)):
+        answer = http.post(f"{path}/{action}", json=body)
+        assert (answer.status_code, "at most 1,024" in answer.text) == (413, True)
+    assert http.delete(path).status_code == 204

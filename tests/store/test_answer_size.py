@@ -33,3 +33,10 @@ def test_too_many_bytes_of_payloads_are_refused(wide):
     with pytest.raises(annservice.TooLarge, match="256 MiB"):
         wide.search_batch(queries, filter=only_large)
     assert len(wide.search_batch(queries, filter=only_large, with_payload=False)) == 300
+
+
+def test_a_repeated_id_counts_each_time(wide):
+    with pytest.raises(annservice.TooLarge, match="at most 256 points"):
+        wide.get([1] * 257)
+    first, missing, again = wide.get([1, "absent", "1"])
+    assert (missing, first == again, first.payload is again.payload) == (None, True, False)

@@ -179,3 +179,14 @@ def test_searches_are_counted_for_metrics(db):
     collection.search_batch(column(0, 0), method="exact")
     assert collection.work()["searches"] == {("exact", "proven"): 2}
     assert collection.work()["verified"] == 6
+
+
+def test_an_import_into_a_collection_that_is_dropped_says_so(db):
+    def batches():
+        yield Batch(column(1, 2))
+        db.drop_collection("c")
+
+    db.create_collection("c", dim=1, seed=0)
+    with pytest.raises(NotFound, match="no collection 'c'"):
+        db.import_batches("c", batches())
+    assert db.collections() == []

@@ -13,6 +13,7 @@ from annservice.client.session import Session
 from annservice.client.transfers import upload
 from annservice.core.errors import InvalidInput
 from annservice.core.results import AuditReport
+from annservice.core.scalars import check_flag
 from annservice.model.ids import check_ids, new_ids
 from annservice.model.interface import AuditOptions, NearOptions, PromiseOptions, SearchOptions
 from annservice.model.lists import check_one_each
@@ -53,9 +54,9 @@ class AsyncCollection:
     ) -> list[Id]:
         """Write whole points and return their ids. With `ids=None` they get UUID strings.
 
-        A batch of more than 16 MiB as JSON is split. All of it is checked before any is sent, but only each
-        request is atomic: if one fails, the earlier ones stay written. Repeating the call with the same ids
-        is safe.
+        A batch of more than 16 MiB as JSON, or 2²⁶ numbers once projected, is split. All of it is checked
+        before any is sent, but only each request is atomic: if one fails, the earlier ones stay written.
+        Repeating the call with the same ids is safe.
         """
         count, encoded = self._vectors.many(vectors)
         checked = new_ids(count) if ids is None else check_ids(ids)
@@ -66,7 +67,8 @@ class AsyncCollection:
             encode_payloads(payloads, count) or repeat(EMPTY),
             strict=False,
         )
-        for points in split_lists(b'{"id":%b,"vector":%b,"payload":%b}' % row for row in rows):
+        items = (b'{"id":%b,"vector":%b,"payload":%b}' % row for row in rows)
+        for points in split_lists(items, self._vectors.most_per_request):
             await self._post("/points", body({}, points=points))
         return checked
 
@@ -82,7 +84,7 @@ class AsyncCollection:
     ) -> list[Answer]:
         """One answer for each vector. A large batch is split into several requests."""
         answers: list[Answer] = []
-        for part in split_lists(self._vectors.many(vectors)[1]):
+        for part in split_lists(self._vectors.many(vectors)[1], self._vectors.most_per_request):
             found = await self._post("/search/batch", body({"k": k, **options}, vectors=part))
             answers += map(answer_from_json, found["results"])
         return answers
@@ -163,6 +165,7 @@ class AsyncCollection:
 
     async def optimize(self, wait: bool = True) -> Job:
         """Build now what would otherwise be built as the collection grows, and purge deleted data."""
+        wait = check_flag("wait", wait)
         job = record_from_json(Job, await self._post("/optimize", None))
         return await self._session.finished(job) if wait else job
 

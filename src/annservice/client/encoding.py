@@ -16,7 +16,7 @@ from annservice.model.filters import parse_filter
 from annservice.model.ids import check_id
 from annservice.model.records import Info, Vector, Vectors
 from annservice.model.sparse import holds_sparse, sparse_rows
-from annservice.model.wire import to_base64
+from annservice.model.wire import MAX_PROJECTED_NUMBERS, to_base64
 
 REQUEST_BYTES = 16 << 20
 
@@ -27,12 +27,15 @@ class VectorEncoder:
 
     dim: int
     metric: str
+    most_per_request: int | None = None
 
     @classmethod
     def of(cls, info: Info) -> "VectorEncoder":
         settings = info["settings"]
-        # The metric of a collection with a projection concerns the projected vectors only.
-        return cls(settings["dim"], "l2" if settings["projection"] else settings["metric"])
+        if projection := settings["projection"]:
+            # The metric concerns the projected vectors only.
+            return cls(settings["dim"], "l2", MAX_PROJECTED_NUMBERS // projection["dim"])
+        return cls(settings["dim"], settings["metric"])
 
     def one(self, vector: Vector) -> bytes:
         if isinstance(vector, dict) and vector.keys() == {"id"}:
@@ -91,12 +94,12 @@ def json_list(items: Iterable[bytes]) -> bytes:
     return b"[%b]" % b",".join(items)
 
 
-def split_lists(items: Iterable[bytes]) -> Iterator[bytes]:
+def split_lists(items: Iterable[bytes], most_items: int | None) -> Iterator[bytes]:
     """The items as one or more JSON lists, each small enough for a request."""
     held: list[bytes] = []
     size = 0
     for item in items:
-        if held and size + len(item) > REQUEST_BYTES:
+        if held and (size + len(item) > REQUEST_BYTES or len(held) == most_items):
             yield json_list(held)
             held, size = [], 0
         held.append(item)

@@ -11,7 +11,16 @@ import orjson
 
 from annservice import __version__
 from annservice.client.channels import Channel, Chunks
-from annservice.core.errors import Busy, Error, Forbidden, InvalidInput, TooLarge, Unauthorized, Unavailable
+from annservice.core.errors import (
+    Busy,
+    Error,
+    Forbidden,
+    InvalidInput,
+    NotFound,
+    TooLarge,
+    Unauthorized,
+    Unavailable,
+)
 from annservice.core.scalars import check_integer, check_number, shown
 from annservice.model.records import Job
 from annservice.model.wire import error_from_json, record_from_json
@@ -109,7 +118,7 @@ class Session:
 
     async def job(self, id: str) -> Job:
         if not isinstance(id, str) or not id:
-            raise InvalidInput(f"id is {shown(id)}. Pass the id of a job.")
+            raise NotFound(f"There is no job {shown(id)}. Pass the id of a job.")
         escaped = "".join(f"%{byte:02X}" for byte in id.encode(errors="replace"))
         return record_from_json(Job, await self.call("GET", f"/v1/jobs/{escaped}", repeatable=True))
 

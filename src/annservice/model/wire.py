@@ -9,12 +9,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from annservice.core.arrays import Array
-from annservice.core.errors import Error, InvalidInput
+from annservice.core.errors import Error, InvalidInput, TooLarge
 from annservice.core.results import Promise
 from annservice.core.scalars import shown
 from annservice.model.records import Answer, Hit, Vector, Vectors
 
 MAX_BODY_BYTES = 64 << 20
+MAX_PROJECTED_NUMBERS = 1 << 26
+"""In one request. A sparse vector of a few bytes becomes a whole row, so the body's size does not bound them."""
 
 Record = TypeVar("Record")
 
@@ -46,9 +48,14 @@ def vector_from_json(value: Any, dim: int, metric: str, name: str = "vector") ->
     raise InvalidInput(f"{name} is {shown(value)}. Pass a list of {dim} numbers, or their base64.")
 
 
-def vectors_from_json(values: Any, dim: int, metric: str) -> Vectors:
+def vectors_from_json(values: Any, dim: int, metric: str, projected_dim: int | None) -> Vectors:
     if not isinstance(values, list):
         raise InvalidInput(f"vectors is {shown(values)}. Pass a list of vectors.")
+    if projected_dim and len(values) * projected_dim > MAX_PROJECTED_NUMBERS:
+        raise TooLarge(
+            f"Once projected, {len(values):,} vectors pass the limit of {MAX_PROJECTED_NUMBERS:,} numbers "
+            f"in one request. Send at most {MAX_PROJECTED_NUMBERS // projected_dim:,} at a time."
+        )
     vectors = []
     for row, value in enumerate(values):
         vector = vector_from_json(value, dim, metric, f"vectors[{row}]")

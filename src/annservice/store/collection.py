@@ -57,6 +57,11 @@ class LocalCollection(Collection):
         return self._find(self.name).definition.dim
 
     @property
+    def projected_dim(self) -> int | None:
+        definition = self._find(self.name).definition
+        return definition.settings.dim if definition.projection_kind else None
+
+    @property
     def metric(self) -> str:
         return self._find(self.name).definition.settings.metric
 

@@ -1,9 +1,11 @@
 """An open collection: the catalog, the engine and the readers' view, kept in step."""
 
+import copy
 import io
 import logging
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -47,7 +49,7 @@ class _Published(NamedTuple):
 
 
 class Contents:
-    """As a context manager, it adds the collection's name to damage that shows while it is used."""
+    """As a context manager, it names the collection in damage, and a drop in the failures that it causes."""
 
     def __init__(
         self, name: str, keeper: CatalogKeeper, kernels: Kernels, segments: Sequence[Segment]
@@ -70,6 +72,8 @@ class Contents:
         self._published = _Published(ids, {}, Revision())
         self._next_serial = catalog.ledger.next_serial
         self._serial_lock = threading.Lock()
+        self._ids_lock = threading.Lock()
+        self._closed: Error | None = None
         self.engine = Engine(
             settings,
             kernels,
@@ -89,6 +93,8 @@ class Contents:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if self._closed and type(error) in (Error, Unavailable, Corrupt):
+            raise copy.copy(self._closed) from error
         if isinstance(error, Corrupt):
             raise unreadable(self.name, error) from error
 
@@ -102,6 +108,17 @@ class Contents:
             snapshot = self.engine.snapshot if pinned is None else pinned
             if self._published is published:
                 return View(ids, cached, revision, snapshot)
+
+    @contextmanager
+    def still_view(self, filter: ParsedFilter | None = None) -> Iterator[View]:
+        """A view whose ids are the catalog's meanwhile. It waits for a write, but for no check or backup."""
+        with self._ids_lock:
+            view = self.view()
+            if filter is None or filter.fields <= view.columns.keys():
+                yield view
+                return
+        with self.engine.lock:
+            yield self.view(filter)
 
     def _view_with(self, fields: set[str]) -> View:
         with self.engine.lock:
@@ -126,7 +143,7 @@ class Contents:
 
     def commit(self, writes: Sequence[Write]) -> list[Any]:
         """Make the writes durable, then visible, all at once. Only on the writer's thread."""
-        with self.engine.lock:
+        with self.engine.lock, self._ids_lock:
             with self.catalog.transaction() as ledger:
                 change = Change(self.catalog, ledger, self._published.revision)
                 results = [write(change) for write in writes]
@@ -191,6 +208,7 @@ class Contents:
 
     def close(self, reason: Error) -> None:
         """Calls that are still under way finish, or raise `reason`."""
+        self._closed = reason
         self.writer.close()
         self.audit.close()
         self.engine.close()

@@ -24,8 +24,10 @@ _PAYLOAD_BYTES_ALLOWED_FOR = 1024
 
 def get(contents: Contents, ids: list[Id]) -> list[Point | None]:
     view, serials, written = _found(contents, ids)
-    found = dict(zip(keys_of(written), _points(contents, view, serials, True, True), strict=True))
-    return [found.get(key) for key in keys_of(ids)]
+    serial_of, keys = dict(zip(keys_of(written), serials, strict=True)), keys_of(ids)
+    # An id that is repeated counts towards the answer's limits each time.
+    found = iter(_points(contents, view, [serial_of[key] for key in keys if key in serial_of], True, True))
+    return [next(found) if key in serial_of else None for key in keys]
 
 
 def stored_row(contents: Contents, id: Id) -> Array:
@@ -48,8 +50,7 @@ def scroll(
     after = points.BEFORE_ALL_IDS if cursor is None else _id_in(cursor)
     serials: list[int] = []
     stride = limit + 1
-    with contents.engine.lock:
-        view = contents.view(filter)
+    with contents.still_view(filter) as view:
         matches = view.matching_slots(filter) if filter else None
         while len(serials) <= limit:
             passed, ids = points.page(contents.catalog.reader, after, stride)
@@ -82,9 +83,8 @@ def export(contents: Contents, view: View) -> Iterator[Batch]:
 
 
 def _found(contents: Contents, ids: list[Id]) -> tuple[View, list[int], list[Id]]:
-    # The lock makes the catalog's ids those of the view.
-    with contents.engine.lock:
-        return contents.view(), *points.find(contents.catalog.reader, ids)
+    with contents.still_view() as view:
+        return view, *points.find(contents.catalog.reader, ids)
 
 
 def _points(

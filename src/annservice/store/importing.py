@@ -101,7 +101,8 @@ class _Staged:
         if self._serials:
             self._build()
         if self._segments:
-            self._contents.writer.alone(self._commit)
+            with self._contents:
+                self._contents.writer.alone(self._commit)
 
     def discard_unused(self) -> None:
         """After an interruption the last transaction may still be running, and holds the lock if so."""
@@ -122,7 +123,8 @@ class _Staged:
             # The engine adds a graph to a segment as it stands, once it knows that no merge will undo the work.
             self._segments.append(keeper.build(self._settings, self._contents.kernels, [source], graph=False))
 
-        keeper.run_builds(build, [slice(*ends) for ends in pairwise(bounds)])
+        with self._contents:
+            keeper.run_builds(build, [slice(*ends) for ends in pairwise(bounds)])
         self._vectors.seek(0)
         self._serials, self._room = [], self._spool_rows
 
@@ -134,7 +136,7 @@ class _Staged:
         return np.memmap(self._vectors.name, dtype, "r", offset, shape)
 
     def _commit(self) -> None:
-        with self._contents, self._contents.engine.lock:
+        with self._contents.engine.lock:
             try:
                 if self._segments:
                     self._contents.commit([self._write])

@@ -7,11 +7,10 @@ from fastapi import Path
 
 from annservice.core.errors import NotFound
 from annservice.core.scalars import shown
-from annservice.model.wire import vectors_from_json
 from annservice.server import answers
 from annservice.server.access import Access
 from annservice.server.api import Api
-from annservice.server.routes import COLLECTION
+from annservice.server.routes import COLLECTION, vectors_for
 from annservice.server.schemas import Count, Delete, DeletePayload, Ids, Name, Scroll, SetPayload, Upsert
 
 _POINTS = f"{COLLECTION}/points"
@@ -26,9 +25,7 @@ def add_routes(api: Api) -> None:
         """Write whole points. The batch is atomic, on disk before the answer, and seen by the next search."""
         collection = service.database.collection(name)
         ids = [str(uuid4()) if point.id is None else point.id for point in body.points]
-        vectors = vectors_from_json(
-            [point.vector for point in body.points], collection.dim, collection.metric
-        )
+        vectors = vectors_for(collection, [point.vector for point in body.points])
         return {"ids": collection.upsert(ids, vectors, [point.payload for point in body.points])}
 
     @api.route(f"POST {_POINTS}/get", Access.READ, service.read_lane, answers.Points)

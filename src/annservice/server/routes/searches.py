@@ -4,11 +4,11 @@ from typing import Any
 
 from starlette.requests import Request
 
-from annservice.model.wire import answer_to_json, vector_from_json, vectors_from_json
+from annservice.model.wire import answer_to_json, vector_from_json
 from annservice.server import answers
 from annservice.server.access import Access, require_full
 from annservice.server.api import Api
-from annservice.server.routes import COLLECTION
+from annservice.server.routes import COLLECTION, vectors_for
 from annservice.server.schemas import Audit, Name, Near, Search, SearchBatch
 
 
@@ -26,7 +26,7 @@ def add_routes(api: Api) -> None:
     def search_batch(name: Name, body: SearchBatch) -> Any:
         """One answer for each vector, with up to a million hits in all."""
         collection, options = service.database.collection(name), body.given()
-        vectors = vectors_from_json(options.pop("vectors"), collection.dim, collection.metric)
+        vectors = vectors_for(collection, options.pop("vectors"))
         return {"results": [answer_to_json(answer) for answer in collection.search_batch(vectors, **options)]}
 
     @api.route(f"POST {COLLECTION}/near", Access.READ, service.read_lane, answers.Answer)
@@ -42,6 +42,4 @@ def add_routes(api: Api) -> None:
         if body.recalibrate:
             require_full(request.scope["access"], "recalibrate")
         collection, options = service.database.collection(name), body.given()
-        return collection.audit(
-            vectors_from_json(options.pop("vectors"), collection.dim, collection.metric), **options
-        )
+        return collection.audit(vectors_for(collection, options.pop("vectors")), **options)
