@@ -1,6 +1,7 @@
 """One call that opens a database, wherever it lives."""
 
 import os
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,8 @@ from annservice.model.interface import Database
 
 if TYPE_CHECKING:
     from annservice.client import AsyncDatabase
+
+_HOST_AND_PORT = re.compile(r"([\w.-]{2,}|\[[0-9a-fA-F:]+\]):[0-9]{1,5}/?")
 
 
 def connect(target: str | os.PathLike[str], api_key: str | None = None, **options: Any) -> Database:
@@ -31,6 +34,10 @@ def connect(target: str | os.PathLike[str], api_key: str | None = None, **option
     if not isinstance(target, str | os.PathLike) or target == "" or "://" in str(target):
         raise InvalidInput(
             f'Cannot connect to {shown(target)}. Pass ":memory:", a folder, or an http(s) URL.'
+        )
+    if isinstance(target, str) and _HOST_AND_PORT.fullmatch(target):
+        raise InvalidInput(
+            f"{shown(target)} looks like a server. Pass http://{target}, or for a folder ./{target}."
         )
     if api_key is not None or options:
         option = next(iter(options), "api_key")

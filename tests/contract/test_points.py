@@ -1,5 +1,6 @@
 """Ids, vectors and payloads: what goes in comes out, and a refused batch stores nothing."""
 
+import enum
 import uuid
 
 import numpy as np
@@ -176,3 +177,11 @@ def test_scroll_meets_each_point_once_while_they_are_rewritten(plane, filter, st
 def test_bad_scroll_arguments_are_named(plane, arguments):
     with pytest.raises(InvalidInput, match=next(iter(arguments))):
         plane.scroll(**arguments)
+
+
+def test_enum_members_and_uuids_are_stored_as_their_values(plane):
+    north, size = enum.Enum("Side", {"NORTH": "north"}, type=str).NORTH, enum.Enum("Size", {"BIG": 3}).BIG
+    payload, stored = {"size": size, "key": uuid.UUID(int=1)}, {"size": 3, "key": str(uuid.UUID(int=1))}
+    ids = plane.upsert([north, 1], [[0, 1], [1, 0]], [payload, payload | {"note": None}])
+    assert list(map(repr, ids)) == ["'north'", "1"]
+    assert [point.payload for point in plane.get(["north", 1])] == [stored, stored | {"note": None}]

@@ -15,7 +15,7 @@ import pytest
 
 import annservice
 from annservice import Conflict, InvalidInput, TooLarge, Unavailable
-from annservice.store import LocalDatabase
+from annservice.store import LocalDatabase, checking
 from annservice.store.keepers import FolderKeeper
 
 
@@ -165,3 +165,28 @@ def test_a_folder_of_format_1_still_opens(tmp_path):
         line.upsert([10], [[10.1, 0]], [{"n": 10}])
         line.optimize()
         assert line.search([0, 0], k=1, filter={"n": {"$gte": 10}}).hits[0].id == 10
+
+
+def test_points_are_read_while_the_collection_is_checked(tmp_path, monkeypatch):
+    def read():
+        pages = collection.scroll(), collection.scroll({"n": 1})
+        return [*(page.points for page in pages), collection.get([1]), collection.search({"id": 1}).hits]
+
+    def reading_meanwhile(*_):
+        assert [[each.id for each in found] for found in pool.submit(read).result(20)] == [[1]] * 4
+        return []
+
+    monkeypatch.setattr(checking, "problems_in", reading_meanwhile)
+    with annservice.connect(tmp_path) as db, ThreadPoolExecutor(1) as pool:
+        collection = db.create_collection("c", dim=1, seed=0)
+        collection.upsert([1], [[1]], [{"n": 1}])
+        assert collection.count({"n": 1}) == 1
+        assert db.check()["ok"]
+
+
+@pytest.mark.parametrize("address", ["localhost:8000", "127.0.0.1:8000/", "[::1]:80"])
+def test_an_address_without_its_scheme_makes_no_folder(address, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(InvalidInput, match="Pass http://"):
+        annservice.connect(address)
+    assert not any(tmp_path.iterdir())

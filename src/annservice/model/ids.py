@@ -17,7 +17,7 @@ def check_id(value: object, name: str = "id") -> Id:
     if isinstance(value, str):
         try:
             if 1 <= len(value.encode()) <= MAX_ID_BYTES:
-                return str(value)
+                return str.__str__(value)  # `str` would give an enum member's name instead of its text.
         except UnicodeEncodeError:
             raise InvalidInput(f"{name} is {shown(value)}, which is not valid Unicode. Pass text.") from None
     elif isinstance(value, Integral) and not isinstance(value, bool) and 0 <= int(value) <= MAX_ID:

@@ -1,7 +1,9 @@
 """Payloads: JSON objects, checked and encoded where they enter."""
 
 import math
+from enum import Enum
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import orjson
@@ -85,6 +87,8 @@ def _check_key(key: object, name: str) -> str:
 def _plain(value: Any, name: str, depth: int) -> Any:
     if isinstance(value, np.ndarray):
         value = value.tolist()
+    elif isinstance(value, Enum | UUID):  # orjson has no way to refuse these, so both ways take them.
+        return _plain(value.value if isinstance(value, Enum) else str(value), name, depth)
     if not isinstance(value, dict | list | tuple):
         return json_scalar(value, name)
     if depth > MAX_DEPTH:
