@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import annservice
-from annservice.model.filters import parse_filter
+from annservice.model.filters import Not, OneOf, parse_filter
 from annservice.store import columns
 from tests.store.filter_oracle import filters, matches, payloads, scalars
 
@@ -49,3 +49,20 @@ def test_one_filter_may_name_more_fields_than_are_cached():
         collection = db.create_collection("c", dim=1)
         collection.upsert(range(200), np.ones((200, 1)), [{f"f{n}": 1} for n in range(200)])
         assert collection.count({"$or": [{f"f{n}": 1} for n in range(150)]}) == 150
+
+
+def test_the_alternatives_of_one_field_take_one_pass():
+    equal, unequal = [{"a": {"$eq": 1}}, {"a": {"$in": [2, 3]}}], [{"a": {"$ne": 1}}, {"a": {"$nin": [2, 3]}}]
+    assert parse_filter({"$or": equal}).condition == OneOf("a", [1, 2, 3])
+    assert parse_filter({"$and": unequal}).condition == Not(OneOf("a", [1, 2, 3]))
+    stored = [{}, {"a": 1}, {"a": 3}, {"a": [1, 2]}, {"a": 4, "b": 1}]
+    for junction in ("$and", "$or"):
+        for parts in (
+            equal,
+            unequal,
+            [*equal, {"b": {"$eq": 1}}],
+            [*unequal, {"b": {"$ne": 1}}],
+            equal + unequal,
+        ):
+            filter = {junction: parts}
+            assert selected(filter, stored) == [matches(filter, payload) for payload in stored], filter

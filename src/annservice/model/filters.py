@@ -152,4 +152,16 @@ def _operand(value: object, name: str) -> Scalar:
 
 
 def _joined(every: bool, conditions: list[Condition]) -> Condition:
-    return conditions[0] if len(conditions) == 1 else Junction(every, conditions)
+    """Each condition costs a pass over the points, so the alternatives of one field become one."""
+    kept: list[Condition] = []
+    merged: dict[str, OneOf] = {}
+    for condition in conditions:
+        negated = isinstance(condition, Not)
+        test = condition.condition if isinstance(condition, Not) else condition
+        if isinstance(test, OneOf) and negated == every:
+            if test.field in merged:
+                merged[test.field].values += test.values
+                continue
+            merged[test.field] = test
+        kept.append(condition)
+    return kept[0] if len(kept) == 1 else Junction(every, kept)
