@@ -197,3 +197,22 @@ def test_an_interrupted_or_killed_build_changes_nothing(tmp_path):
     )
     with annservice.connect(tmp_path / "data") as db:
         assert (db.collections(), points(db, "a"), db.check()["ok"]) == (["a"], [(8, [7, 7], {})], True)
+
+
+def test_a_pandas_index_may_count_on_from_file_to_file(db, tmp_path):
+    first = saved(tmp_path, "a.csv", ",x,y\n0,0.5,1\n1,1.5,1\n")
+    files = [first, saved(tmp_path, "b.csv", ",x,y\n2,2.5,1\n3,3.5,1\n")]
+    db.create_collection("a", 2).upsert([2], [[9, 9]])
+    annservice.build(db, "a", files)
+    assert {id: vector[0] for id, vector, _ in points(db, "a")} == {2: 9, 3: 0.5, 4: 1.5, 5: 2.5, 6: 3.5}
+    with pytest.raises(InvalidInput, match="do not both have ids"):
+        annservice.build(db, "b", [first, saved(tmp_path, "b.csv", ",x,y\n2,2.5,1\n7,3.5,1\n")])
+    assert db.collections() == ["a"]
+
+
+def test_columns_in_another_order_are_not_mixed_up(db, tmp_path):
+    files = [saved(tmp_path, "a.csv", "lat,lon\n0.5,1.5\n"), saved(tmp_path, "b.csv", "lon,lat\n3.5,2.5\n")]
+    with pytest.raises(InvalidInput, match=r"b.csv has the columns 'lon', 'lat'.*--vector-column"):
+        annservice.build(db, "a", files)
+    annservice.build(db, "a", files, vector_column="lat,lon")
+    assert {id: list(vector) for id, vector, _ in points(db, "a")} == {0: [0.5, 1.5], 1: [2.5, 3.5]}

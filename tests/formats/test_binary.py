@@ -224,3 +224,23 @@ def test_a_missing_extra_is_named_with_its_command(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "h5py", None)
     with pytest.raises(InvalidInput, match=r'needs h5py.*pip install "\.\[formats\]"'):
         read(saved(tmp_path, "a.hdf5", "anything"))
+
+
+def test_ids_in_the_hdf5_group_of_the_vectors(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["films/embeddings"], file["films/ids"] = MATRIX, ["a", "b"]
+    assert read(tmp_path / "a.h5") == Read(MATRIX.tolist(), ["a", "b"], [{}, {}])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"1 300\nthe " + np.random.default_rng(0).standard_normal(300, "f4").tobytes(), "binary=False"),
+        (b"ARROW1" + bytes(50), "Feather file. Save it as Parquet"),
+        (b"SQLite format 3" + bytes(50), "SQLite database"),
+    ],
+    ids=["word2vec", "feather", "sqlite"],
+)
+def test_a_format_that_is_not_read_is_named(tmp_path, content, message):
+    with pytest.raises(InvalidInput, match=message):
+        read(saved(tmp_path, "a.bin", content))

@@ -299,3 +299,63 @@ def test_what_pandas_writes(tmp_path, suffix, in_one_cell):
 def test_what_numpy_writes(tmp_path, options):
     np.savetxt(tmp_path / "a.txt", VECTORS, **options)
     assert read(tmp_path / "a.txt").vectors == VECTORS
+
+
+@pytest.mark.parametrize("closing", ["", '"'])
+def test_a_stray_quote_in_postgresql_text_swallows_no_rows(tmp_path, closing):
+    texts = ["plain", '"Call me', "Ishmael", f"he said{closing}", "end"]
+    content = "".join(f"{n + 1}\t{text}\t[{n}.5,1,2]\n" for n, text in enumerate(texts))
+    assert read(saved(tmp_path, "a.tsv", content)) == Read(
+        [[n + 0.5, 1, 2] for n in range(5)], [1, 2, 3, 4, 5], [{"column_2": text} for text in texts]
+    )
+
+
+@pytest.mark.parametrize("columns", [["text", "vector"], ["vector", "text"]])
+def test_quoted_line_breaks_between_tabs_stay_in_their_cells(tmp_path, columns):
+    texts = ["one\ntwo\n", 'say "a"\n1\t2', "three"]
+    pd.DataFrame({"text": texts, "vector": VECTORS})[columns].to_csv(
+        tmp_path / "a.tsv", sep="\t", index=False
+    )
+    assert read(tmp_path / "a.tsv") == Read(VECTORS, [], [{"text": text.strip()} for text in texts])
+
+
+def test_the_other_types_of_pgvector(tmp_path):
+    bits = np.random.default_rng(0).integers(0, 2, (5, 32)).tolist()
+    content = "".join(f"{n},{''.join(map(str, row))}\n" for n, row in enumerate(bits))
+    for header in "id,hash\n", "":
+        assert read(saved(tmp_path, "a.csv", header + content)) == Read(bits, [0, 1, 2, 3, 4], [{}] * 5)
+    with pytest.raises(InvalidInput, match=r"sparsevec.*::vector"):
+        read(saved(tmp_path, "a.csv", 'id,embedding\n1,"{1:1,3:2}/5"\n'))
+
+
+@pytest.mark.parametrize(
+    ("index", "ids"),
+    [
+        (pd.RangeIndex(3), []),
+        (pd.RangeIndex(1, 4), [1, 2, 3]),
+        (pd.RangeIndex(0, 6, 2), [0, 2, 4]),
+        (pd.RangeIndex(3, name="id"), [0, 1, 2]),
+        (pd.RangeIndex(100, 103, name="doc_id"), [100, 101, 102]),
+        (pd.Index([9, 4, 7], name="doc_id"), [9, 4, 7]),
+    ],
+)
+def test_a_pandas_index_gives_the_same_ids_in_parquet_as_in_csv(tmp_path, index, ids):
+    frame = pd.DataFrame({"town": ["a", "b", "c"], "vector": VECTORS}, index)
+    frame.to_csv(tmp_path / "a.csv")
+    frame.to_parquet(tmp_path / "a.parquet", row_group_size=2)
+    expected = Read(VECTORS, ids, [{"town": town} for town in "abc"])
+    assert read(tmp_path / "a.parquet") == read(tmp_path / "a.csv") == expected
+
+
+@pytest.mark.parametrize("orient", ["columns", "index", "split", "table"])
+@pytest.mark.parametrize(("index", "ids"), [([0, 1, 2], []), ([5, 3, 4], [5, 3, 4]), (["a"], ["a"])])
+def test_every_way_that_pandas_writes_json(tmp_path, orient, index, ids):
+    vectors, towns = VECTORS[: len(index)], list("xyz")[: len(index)]
+    pd.DataFrame({"town": towns, "embedding": vectors}, index).to_json(tmp_path / "a.json", orient=orient)
+    assert read(tmp_path / "a.json") == Read(vectors, ids, [{"town": town} for town in towns])
+
+
+def test_json_whose_rows_may_be_columns_is_refused(tmp_path):
+    pd.DataFrame(VECTORS).to_json(tmp_path / "a.json")
+    with pytest.raises(InvalidInput, match=r'rows or columns.*orient="records"'):
+        read(tmp_path / "a.json")

@@ -15,6 +15,7 @@ from annservice.core.errors import InvalidInput, NotFound
 from annservice.core.projections import SparseRows
 from annservice.core.scalars import check_flag
 from annservice.formats import BadRow, ReadOptions, Source, open_vectors
+from annservice.formats.names import INDEX_NAME, listed
 from annservice.formats.reading import File, on_disk
 from annservice.formats.source import BadRowError
 from annservice.model.interface import Database
@@ -41,8 +42,8 @@ def build(
     about the `files`.
     """
     one = isinstance(files, str | os.PathLike) or hasattr(files, "read") or not isinstance(files, Iterable)
-    listed: list[Any] = [files] if one else list(files)  # type: ignore[arg-type]
-    return Build(name, options, skip_bad_rows).run(database, listed, Watcher(progress))
+    each: list[Any] = [files] if one else list(files)  # type: ignore[arg-type]
+    return Build(name, options, skip_bad_rows).run(database, each, Watcher(progress))
 
 
 class Build:
@@ -113,13 +114,29 @@ class Build:
 
     def _admit(self, target: Target, source: Source) -> None:
         target.admit(source)
-        if self._described and (self._described[0]["id_column"] is None) != (source.id_column is None):
-            raise source.file.invalid(
-                f"and {self._described[0]['file']} do not both have ids, so row numbers could clash with "
-                "them. Pass --id-column, or build from them one after the other."
-            )
+        if self._described:
+            first = self._described[0]
+            if (first["id_column"] is None) != (source.id_column is None) and not self._may_count_on(source):
+                raise self._ids_clash(source)
+            columns = first["vector_columns"]
+            if columns != source.vector_columns and sorted(columns) == sorted(source.vector_columns):
+                raise source.file.invalid(
+                    f"has the columns {listed(source.vector_columns)}, but {first['file']} has them in the "
+                    f"order {listed(columns)}. Name them in order with --vector-column."
+                )
         self._described.append(source.describe())
         self._watcher.opened(self._described[-1])
+
+    def _may_count_on(self, source: Source) -> bool:
+        """In the parts of one pandas frame, the index goes on with the row numbers of the first."""
+        is_index = source.id_column is not None and bool(INDEX_NAME.fullmatch(source.id_column))
+        return is_index and self._described[0]["id_column"] is None
+
+    def _ids_clash(self, source: Source) -> InvalidInput:
+        return source.file.invalid(
+            f"and {self._described[0]['file']} do not both have ids, so row numbers could clash with "
+            "them. Pass --id-column with a column or none, or build from them one after the other."
+        )
 
     def _batches(
         self, target: Target, first: Source, others: Iterator[Source], sizes: list[int]
@@ -133,6 +150,11 @@ class Build:
                     # Bad rows keep their numbers, so that the ids of the others still say where they stood.
                     batch.skipped += self._skipped - accounted
                     accounted = self._skipped
+                    if batch.ids is not None and self._may_count_on(source):
+                        start = self._rows + self._skipped
+                        if list(batch.ids) != list(range(start, start + len(batch.ids))):
+                            raise self._ids_clash(source)
+                        batch.ids = None
                     self._rows += len(batch.vectors)
                     if self._is_upload and isinstance(batch.vectors, SparseRows):
                         # A few bytes of sparse rows can stand for many on the server's disk.

@@ -30,6 +30,9 @@ _GROUPED = {
 }
 THOUSANDS_OR_DECIMAL = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")
+# As pgvector prints its types bit and sparsevec. Fewer bits could well be a number.
+_BITS = re.compile(r"[01]{32,}")
+_SPARSEVEC = re.compile(r"\{[^{}]*\}/\d+")
 _CLOSING = {"[": "]", "{": "}", "(": ")"}
 _FLAGS = {"true": True, "false": False}
 _NOT_AVAILABLE = frozenset(("", "na", "n/a", "#n/a", "nan", "null", "none", "\\n", "<na>"))
@@ -67,7 +70,7 @@ def number_text(text: str, decimal_mark: str) -> str | None:
         # Where both marks are in use, this could be either, and is better refused than off by 1,000.
         return None
     text = text.replace(decimal_mark, ".")
-    return text if _NUMBER.fullmatch(text) else None
+    return text if _NUMBER.fullmatch(text) and not _BITS.fullmatch(text) else None
 
 
 def as_number(cell: object, decimal_mark: str) -> float | None:
@@ -128,6 +131,10 @@ def _split_vector(text: str) -> list[Any]:
     if text[0] == "[":
         with suppress(orjson.JSONDecodeError):
             return orjson.loads(text)
+    if _BITS.fullmatch(text):
+        return list(text)
+    if _SPARSEVEC.fullmatch(text):
+        raise BadCell(f"{shown(text)} is a sparsevec of pgvector. Export it cast with ::vector.")
     if "..." in text:
         raise BadCell("The vector was saved with '...' in place of most values. Save vector.tolist().")
     inner = _NUMPY_SCALAR.sub(r"\1", text)

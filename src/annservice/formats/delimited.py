@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 
 from annservice.core.scalars import shown
 from annservice.formats.cells import THOUSANDS_OR_DECIMAL, number_text, vector_length
@@ -19,6 +19,7 @@ _DELIMITERS = "\t;,| "
 _SNIFFED_LINES, _SNIFFED_CHARS = 200, 1 << 16
 _DECLARED = re.compile(r'"?sep=(.)"?\s*')
 _OPEN_VECTOR = re.compile(r"\s*[\[{(]\s*[-+]?[\d.]+(?:[eE][-+]?\d+)?\s*")
+_QUOTED_AFTER_TAB = re.compile(r'(?:^|\t) *"(?:[^"]|"")*+("?)')
 
 
 def read(file: Input) -> Source:
@@ -30,7 +31,7 @@ def read(file: Input) -> Source:
     if head and (declared := _DECLARED.fullmatch(head[0])):
         delimiter, head[0] = delimiter or declared[1], "\n"
     delimiter = delimiter or _likeliest_delimiter(head)
-    sample, items = sampled(_rows(file, chain(head, lines), delimiter))
+    sample, items = sampled(_rows(file, _stray_quotes_kept(chain(head, lines), delimiter), delimiter))
     for row in sample[-1:]:
         if opening := next(filter(_OPEN_VECTOR.fullmatch, row.cells), None):
             raise file.invalid(
@@ -61,12 +62,39 @@ def _reader(lines: Iterable[str], delimiter: str, strict: bool) -> Iterator[list
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
+def _stray_quotes_kept(lines: Iterable[str], delimiter: str) -> Iterator[str]:
+    """PostgreSQL and scripts write tabs and no quoting, so a quote that starts a text would swallow rows.
+
+    A quote that stays open is text if its line and the next are both whole rows.
+    """
+    if delimiter != "\t":
+        yield from lines
+        return
+    is_open = False
+    for line, following in pairwise(chain(lines, [""])):
+        if '"' in line:
+            was_open, is_open = is_open, "" in _QUOTED_AFTER_TAB.findall('"' * is_open + line)
+            cells = line.rstrip("\r\n").split("\t")
+            if is_open and not was_open and _are_alike(cells, following.split("\t")):
+                line, is_open = "\t".join('"' + cell.replace('"', '""') + '"' for cell in cells) + "\n", False
+        yield line
+
+
+def _are_alike(cells: list[str], others: list[str]) -> bool:
+    """Whether two rows are equally wide, with two or more numbers in the same places."""
+
+    def numbers(cell: str) -> int:
+        return 1 if number_text(cell, ".") else vector_length(cell) or 0
+
+    return len(cells) == len(others) and sum(map(min, map(numbers, cells), map(numbers, others))) > 1
+
+
 def _likeliest_delimiter(head: list[str]) -> str:
     """The one that leaves the most digits in cells that read as numbers or vectors."""
 
     def score(delimiter: str) -> tuple[int, bool]:
         try:
-            rows = list(_reader(head, delimiter, strict=False))
+            rows = list(_reader(_stray_quotes_kept(head, delimiter), delimiter, strict=False))
         except csv.Error:
             return -1, False
         splits = 2 * sum(len(row) > 1 for row in rows) > sum(map(bool, rows))

@@ -11,6 +11,7 @@ import orjson
 from annservice.core.scalars import shown
 from annservice.formats.cells import MISSING, vector_length
 from annservice.formats.inputs import Input
+from annservice.formats.json_frames import frame_records
 from annservice.formats.metadata import KEY, Metadata
 from annservice.formats.names import ID_NAMES, VECTOR_NAMES, listed, plain
 from annservice.formats.rows import Row, sampled
@@ -150,6 +151,8 @@ def _unwrapped(file: Input, value: Any) -> list[Any]:
                 f"has no list under {shown(wanted)}. Pass --dataset with one of: {listed(value)}."
             )
         lists = [wanted]
+    elif rows := frame_records(file, value):
+        return rows
     else:
         vectors = [key for key, item in value.items() if isinstance(item, list) and vector_length(item)]
         if len(vectors) == len(value) > 1 and not {plain(key) for key in value} & {*ID_NAMES, *VECTOR_NAMES}:

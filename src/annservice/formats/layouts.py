@@ -12,6 +12,7 @@ from annservice.formats.cells import MISSING, BadCell, to_vector
 from annservice.formats.inputs import Input
 from annservice.formats.names import (
     ID_NAMES,
+    INDEX_NAME,
     VECTOR_NAMES,
     is_label,
     listed,
@@ -22,7 +23,6 @@ from annservice.formats.names import (
 )
 from annservice.formats.profiles import Column
 
-_INDEX_NAME = re.compile(r"Unnamed: \d+(\.\d+)?|__index_level_0__|index|level_0")
 _DIGITS = re.compile(r"\d{1,9}", re.ASCII)
 # From so many rows on, whole or rising numbers are no accident.
 _TELLING_ROWS = 8
@@ -81,7 +81,7 @@ def _without(columns: list[Column], unwanted: list[Column] | list[Column | None]
 
 def _is_index(column: Column) -> bool:
     """What pandas or R put before the data, or an empty column without a name."""
-    if not _INDEX_NAME.fullmatch(column.name):
+    if not INDEX_NAME.fullmatch(column.name):
         return False
     if column.name.startswith("Unnamed") and column.is_empty:
         return True

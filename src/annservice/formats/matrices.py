@@ -52,7 +52,10 @@ def bundle_source(file: Input, shapes: Shapes, load: Callable[[str], Any]) -> tu
     beside = [name for name, shape in shapes.items() if shape == (source.rows,) and name != chosen]
     options = file.options
     if options.id_column is None:
-        source.id_column = next((name for name in beside if plain(name) in ID_NAMES), None)
+        group = chosen[: chosen.rfind("/") + 1]
+        source.id_column = next(
+            (name for name in beside if plain(name.removeprefix(group)) in ID_NAMES), None
+        )
     elif (at := select_one(file, beside, options.id_column, "--id-column")) is not None:
         source.id_column = beside[at]
     if options.payload_columns is None:

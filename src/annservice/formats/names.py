@@ -10,6 +10,7 @@ from annservice.formats.options import Columns
 
 ID_NAMES = ("id", "ids", "uuid", "uid", "guid", "key", "pk", "identifier")
 VECTOR_NAMES = ("vector", "vectors", "embedding", "embeddings", "emb", "vec", "values", "features")
+INDEX_NAME = re.compile(r"Unnamed: \d+(\.\d+)?|__index_level_0__|index|level_0")
 
 _WORDS = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 _LABEL_WORDS = {

@@ -14,6 +14,7 @@ from annservice.formats.inputs import BLOCK_BYTES, Input
 from annservice.formats.layouts import Layout
 from annservice.formats.metadata import KEY, Metadata
 from annservice.formats.parquet_export import ID_IS_INTEGER
+from annservice.formats.parquet_index import PandasIndex
 from annservice.formats.rows import LEAST_SAMPLE_ROWS, SAMPLE_CELLS, SAMPLE_ROWS, Row, gathered
 from annservice.formats.source import CHUNK_BYTES, CHUNK_ROWS, BadRow, Chunk, Source
 from annservice.formats.tables import Table
@@ -40,12 +41,16 @@ def read(file: Input) -> Source:
             raise file.no_vectors()
         return Source(file, metadata.width, lambda: iter(()), 0, metadata=metadata)
     row_bytes = _row_bytes(file, parquet)
-    names = [name for name in parquet.schema_arrow.names if not (metadata and name == ID_IS_INTEGER)]
+    with file.parsing():
+        index = PandasIndex(parquet.schema_arrow, footer.num_rows)
+    names = [name for name in index.names if not (metadata and name == ID_IS_INTEGER)]
 
     def batches(rows: int) -> Iterator[Any]:
+        done = 0
         with file.parsing():
             for group in range(footer.num_row_groups):
-                for batch in parquet.iter_batches(rows, [group], use_threads=False):
+                for stored in parquet.iter_batches(rows, [group], use_threads=False):
+                    batch, done = index.restored(stored, done), done + len(stored)
                     yield _with_integer_ids(batch) if len(names) < batch.num_columns else (batch, None)
 
     sample: list[Row] = []

@@ -26,6 +26,8 @@ _PICKLE = "a pickle, and loading one can run any code. Save its vectors with num
 _REFUSED = {
     **{bytes([0x80, protocol]): _PICKLE for protocol in range(2, 6)},
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as plain .xlsx or CSV",
+    b"ARROW1": "an Arrow or Feather file. Save it as Parquet",
+    b"SQLite format 3": "an SQLite database. Export its table as CSV",
     b"BZh91AY": "compressed with bzip2. Expand it first",
     b"\xfd7zXZ": "compressed with xz. Expand it first",
     b"\x28\xb5\x2f\xfd": "compressed with zstd. Expand it first",

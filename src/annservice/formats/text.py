@@ -88,6 +88,8 @@ def _marked_encoding(file: Input, head: bytes) -> str | None:
         if high.count(0) > len(high) / 2 and low.count(0) <= len(low) / 50:
             return encoding
     if len(_BINARY.findall(start)) > 4 + len(start) / 100:
+        if re.match(rb"\d+ \d+\n", start):
+            raise file.invalid("is word2vec's binary format. Save it as text: in gensim, with binary=False.")
         raise file.invalid("is not text, nor a binary format that shows in its first bytes. Pass --format.")
     return None
 
