@@ -127,3 +127,14 @@ def test_distortion_warns_of_one_hot_vectors(run):
 def test_mistakes_get_a_message_and_leave_no_file(run, tmp_path, line, status, message):
     assert message in run(line, status).err
     assert [path.name for path in tmp_path.iterdir()] == ["points.npy"]
+
+
+@pytest.mark.parametrize(("metric", "kept"), [("cosine", "cosine"), ("hamming", None)])
+def test_project_counts_the_rows_of_text_and_keeps_a_metric_that_survives(run, tmp_path, metric, kept):
+    lines = [{"vector": row} for row in (POINTS > 0).astype(int).tolist()]
+    lines[0]["annservice"] = {"version": 1, "dim": 600, "metric": metric}
+    (tmp_path / "a.jsonl").write_text("\n".join(map(json.dumps, lines)))
+    run("project a.jsonl b.jsonl --eps 0.5 --seed 0")
+    written = records((tmp_path / "b.jsonl").read_text())
+    assert len(written) == 40
+    assert (written[0]["annservice"]["dim"], written[0]["annservice"]["metric"]) == (min_dim(40, 0.5), kept)

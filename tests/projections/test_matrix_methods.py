@@ -1,5 +1,7 @@
 """Sketches and low-rank approximation, against a full SVD."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -109,3 +111,16 @@ def test_refusals():
         sketched_lstsq(np.ones((9, 3)), np.ones(9), 2)
     with pytest.raises(InvalidInput, match="targets has 8 rows, but matrix has 9"):
         sketched_lstsq(np.ones((9, 3)), np.ones(8), 5)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_empty_columns_of_a_sparse_matrix_cost_only_their_place_in_vt(method):
+    narrow = sparse.csr_array(with_spectrum(SPECTRA["steep"][:20], height=200))
+    wide = sparse.csr_array((narrow.data, narrow.indices * 5000, narrow.indptr), shape=(200, 100_000))
+    tracemalloc.start()
+    u, s, vt = low_rank(wide, 3, method, seed=0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2 * vt.nbytes
+    assert np.count_nonzero(vt) == 3 * 20
+    assert squared_error(narrow.toarray(), (u, s, vt[:, ::5000])) < 1.1 * least_error(narrow.toarray(), 3)

@@ -46,7 +46,11 @@ def project_file(file: str, output: str, wanted: Wanted | Path, save: Path | Non
                 with destination(save) as saved:
                     projection.save(saved)
 
-        rows = write_vectors(output, projected(), Metadata(projection.dim_out))
+        # Angles and inner products survive a linear projection, but bits do not stay bits.
+        metric = source.metadata.metric if source.metadata else None
+        if (metric == "hamming") != (projection.kind == "mod2"):
+            metric = None
+        rows = write_vectors(output, projected(), Metadata(projection.dim_out, metric))
     say(
         f"Projected {rows:,} rows from {source.dim:,} to {projection.dim_out:,} dimensions by {projection.kind}."
     )
@@ -89,21 +93,26 @@ def _loaded(path: Path, source: Source) -> Projection:
 
 
 def _drawn(wanted: Wanted, source: Source) -> tuple[Projection, Iterator[Batch]]:
-    """The projection, and the file's batches, of which drawing it may have read some."""
+    """The projection, and the file's batches, of which drawing it has read one."""
     batches = _some_batches(source)
-    read, kind, dim = [next(batches)], "countsketch" if source.sparse else "fjlt", wanted.dim or 0
+    first, kind, dim = next(batches), "countsketch" if source.sparse else "fjlt", wanted.dim or 0
     if wanted.eps is not None:
-        if source.rows is None:
-            read += batches
-        count = source.rows or sum(len(batch.vectors) for batch in read)
+        count = source.rows or _counted_rows(source)
         kind, dim = "gaussian", min_dim(max(2, count), wanted.eps, wanted.delta, dim=source.dim)
         if wanted.kind not in (None, kind):
             say(
                 f"Note: --eps chose the size that gaussian needs. Check {wanted.kind} with annservice distortion."
             )
-    return make_projection(wanted.kind or kind, source.dim, dim, wanted.seed, read[0].vectors), chain(
-        read, batches
+    return make_projection(wanted.kind or kind, source.dim, dim, wanted.seed, first.vectors), chain(
+        [first], batches
     )
+
+
+def _counted_rows(source: Source) -> int:
+    """By a pass of its own, since keeping the rows until all are counted would hold the file in memory."""
+    file = source.file
+    with open_vectors(file.path, file.options, name=file.name) as again:
+        return sum(len(batch.vectors) for batch in again.batches())
 
 
 def _some_batches(source: Source) -> Iterator[Batch]:

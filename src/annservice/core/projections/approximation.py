@@ -54,6 +54,12 @@ def low_rank(
     if samples is None:
         samples = rank + max(10, rank // 2) if method == "power" else max(100, 10 * rank)
     samples = check_integer("samples", samples, rank, 2**31)
+    if isinstance(rows := a.rows, SparseRows) and rank <= len(used := np.unique(rows.indices)) < width / 2:
+        # Hashed text leaves most columns empty, and every dense step would carry them along.
+        u, s, narrow = low_rank(rows.compacted(), rank, method, seed, samples=samples, iterations=iterations)
+        vt = np.zeros((rank, width), narrow.dtype)
+        vt[:, used] = narrow
+        return u, s, vt
     if method == "power":
         # Iterating on the shorter side keeps each round's factorisation small.
         if width > height:
