@@ -147,3 +147,11 @@ def test_a_collection_with_another_metric_is_not_used_silently(database):
     database.create_collection("langchain", dim=2, metric="l2")
     with pytest.raises(annservice.Conflict, match="metric l2, not cosine"):
         AnnServiceVectorStore(Compass(), database, metric="cosine").similarity_search("0")
+
+
+def test_columns_of_a_table_serve_as_lists_and_one_text_does_not():
+    store = AnnServiceVectorStore(Compass())
+    assert store.add_texts(np.array(["0", "90"]), [None, {"a": 1}], ids=np.array(["n", "e"])) == ["n", "e"]
+    assert [document.metadata for document in store.get_by_ids(["n", "e"])] == [{}, {"a": 1}]
+    with pytest.raises(annservice.InvalidInput, match="letter by letter"):
+        store.add_texts("90")

@@ -111,7 +111,7 @@ class AnnServiceVectorStore(VectorStore):
         **ignored: Any,
     ) -> list[str]:
         """Embed and store texts, replacing those with the same ids. A text without an id gets a UUID."""
-        texts = list(texts)
+        texts = _listed(texts)
         keys, payloads = _ids_and_payloads(texts, metadatas, ids)
         if texts:
             self._write(keys, self._embedding.embed_documents(texts), payloads)
@@ -125,7 +125,7 @@ class AnnServiceVectorStore(VectorStore):
         ids: Sequence[str | None] | None = None,
         **ignored: Any,
     ) -> list[str]:
-        texts = list(texts)
+        texts = _listed(texts)
         keys, payloads = _ids_and_payloads(texts, metadatas, ids)
         if texts:
             vectors = await self._embedding.aembed_documents(texts)
@@ -226,11 +226,19 @@ class AnnServiceVectorStore(VectorStore):
         return self._collection
 
 
+def _listed(texts: Iterable[str]) -> list[str]:
+    if isinstance(texts, str):
+        raise InvalidInput(f"texts is {shown(texts)}, which would be stored letter by letter. Pass a list.")
+    return list(texts)
+
+
 def _ids_and_payloads(
     texts: list[str], metadatas: list[Payload] | None, ids: Sequence[str | None] | None
 ) -> tuple[list[str], list[Payload]]:
     """Checked before the texts are embedded, which may cost money."""
-    metadatas, ids = metadatas or [{}] * len(texts), ids or [None] * len(texts)
+    # Arrays and pandas' columns have no truth value.
+    metadatas = [metadata or {} for metadata in (() if metadatas is None else metadatas)] or [{}] * len(texts)
+    ids = list(() if ids is None else ids) or [None] * len(texts)
     for name, values in (("metadatas", metadatas), ("ids", ids)):
         if len(values) != len(texts):
             raise InvalidInput(

@@ -4,21 +4,6 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
-from joblib import effective_n_jobs
-from scipy import sparse
-from sklearn.base import (
-    BaseEstimator,
-    ClassifierMixin,
-    ClassNamePrefixFeaturesOutMixin,
-    TransformerMixin,
-    clone,
-)
-from sklearn.linear_model import RidgeClassifier
-from sklearn.utils import Tags, check_random_state
-from sklearn.utils.metaestimators import available_if
-from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.parallel import Parallel, delayed
-from sklearn.utils.validation import check_is_fitted, validate_data
 
 from annservice.core.arrays import Array, row_slices
 from annservice.core.errors import InvalidInput
@@ -27,6 +12,26 @@ from annservice.core.scalars import check_choice, check_integer, check_number
 from annservice.core.settings import MAX_K
 from annservice.kernels.index import Index
 from annservice.kernels.projections import make_projection
+
+try:
+    from joblib import effective_n_jobs
+    from scipy import sparse
+    from sklearn.base import (
+        BaseEstimator,
+        ClassifierMixin,
+        ClassNamePrefixFeaturesOutMixin,
+        TransformerMixin,
+        clone,
+    )
+    from sklearn.linear_model import RidgeClassifier
+    from sklearn.utils import Tags, check_random_state
+    from sklearn.utils.metaestimators import available_if
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.parallel import Parallel, delayed
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ModuleNotFoundError as error:
+    error.add_note('Install the sklearn extra: pip install ".[sklearn]" in a clone of annservice.')
+    raise
 
 __all__ = ["NeighborsTransformer", "ProjectionEnsembleClassifier", "RandomProjection"]
 
