@@ -210,3 +210,19 @@ def test_both_pages_fit_a_phone_and_the_reference_has_every_route(page, server, 
     expect(page.locator("#search")).to_contain_text("integer (≥ 1, ≤ 16384) · default 10")
     assert not re.search(r"undefined|\[object", page.locator("main").text_content())
     assert page.evaluate(overflow) == 0
+
+
+def test_a_phone_shows_at_once_what_damage_and_an_alarm_mean(page, server, database):
+    for name in "first-collection", "second-collection", "third-collection", "worn":
+        database.create_collection(name, dim=1)
+    listing = httpx.get(f"{server.url}/v1/collections").json()
+    detail = "It cannot be read. Run `annservice check` to see what can be done."
+    listing["collections"][0] = {"name": "first-collection", "error": {"code": "corrupt", "detail": detail}}
+    listing["collections"][-1]["audit"]["alarm"] = True
+    page.route("**/v1/collections", lambda route: route.fulfill(json=listing))
+    page.set_viewport_size({"width": 340, "height": 700})
+    page.goto(f"{server.url}/#worn")
+    expect(page.get_by_text("Answers are proven, and slower, until")).to_be_in_viewport()
+    expect(page.locator("#collections [aria-current]")).to_be_in_viewport(ratio=0.99)
+    page.get_by_role("link", name="first-collection").click()
+    expect(page.locator("#notice code")).to_have_text(f"annservice check --url {server.url}")

@@ -34,7 +34,7 @@ function gauge(label, value, [low, high], promised) {
   const [start, end] = [Math.max(0, 2 * least - most), Math.min(1, 2 * most - least)];
   const share = (length) => `${(100 * length) / (end - start || 1)}%`;
   return measure(
-    [label, side && html("span", { class: "muted" }, `, ${side} ${percent(target)}`)],
+    [label, side && html("span", { class: "muted" }, `, ${side}\u00a0${percent(target)}`)],
     [html("b", {}, percent(value)), html("span", { class: "muted" }, ` · ${percent(low)} to ${percent(high)}`)],
     html("span", { class: "interval", style: { left: share(low - start), width: share(high - low) } }),
     html("span", { class: "value", style: { left: share(value - start) } }),

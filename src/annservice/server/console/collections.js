@@ -3,6 +3,10 @@
 import { badge, byId, fill, html } from "./dom.js";
 import { bytes, count, counted } from "./format.js";
 
+const MARGIN_PX = 40;
+
+let revealed;
+
 function stateOf(info) {
   if (info.error) return ["damaged", "bad"];
   if (info.audit.alarm) return ["promise broken", "bad"];
@@ -15,6 +19,12 @@ export function drawList(collections, chosen) {
   fill(list, collections.map((info) => html("li", {}, link(info, info.name === chosen))));
   fill(byId("names"), collections.map((info) => html("option", { value: info.name })));
   [...list.querySelectorAll("a")].find((anchor) => anchor.hash === focused)?.focus();
+  // On a phone the list is one row, in which the chosen collection may lie off the screen.
+  const current = list.querySelector("[aria-current]");
+  if (current && chosen !== revealed) {
+    list.scrollLeft += current.getBoundingClientRect().left - list.getBoundingClientRect().left - MARGIN_PX;
+    revealed = chosen;
+  }
 }
 
 function link(info, isChosen) {
@@ -45,5 +55,16 @@ export function drawSummary(info) {
     html("h1", {}, info.name),
     badge(...stateOf(info)),
     html("dl", { class: "facts" },
-      Object.entries(facts).map(([name, value]) => html("div", {}, html("dt", {}, name), html("dd", {}, value)))));
+      Object.entries(facts).map(([name, value]) => html("div", {}, html("dt", {}, name), html("dd", {}, value)))),
+    info.audit.alarm && html("p", { class: "error" }, alarmInWords(info.audit)));
+}
+
+/** What an alarm means for the next answers. It stands at the top, since on a phone the audit comes last. */
+function alarmInWords({ promises }) {
+  if (promises.some((seen) => seen.alarm && seen.guarantee === "proven")) {
+    return "The audit found the proven promise broken. Are queries repeated, or made from earlier answers? "
+      + "δ = 0 covers those.";
+  }
+  return "The audit found the calibrated promise broken. Answers are proven, and slower, until the collection "
+    + "has recalibrated itself on live queries.";
 }

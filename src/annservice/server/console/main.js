@@ -76,7 +76,12 @@ function draw() {
 }
 
 function noticeFor(name, info) {
-  if (info) return info.error && { title: `${name} is damaged`, text: info.error.detail };
+  if (info) {
+    // The server holds the data folder, so the command has to go through it.
+    const check = `\`annservice check --url ${new URL(".", location).href.slice(0, -1)}\``;
+    const text = info.error?.detail.replace("`annservice check`", () => check);
+    return info.error && { title: `${name} is damaged`, text };
+  }
   if (collections.length) return { title: `There is no collection ${name}`, text: "Choose one from the list." };
   return {
     title: "No collections yet",
