@@ -110,3 +110,8 @@ def test_queries_are_audited_on_request_and_in_the_background(cloud):
     while not (promises := collection.info()["audit"]["promises"]):
         time.sleep(0.01)
     assert (promises[0]["k"], promises[0]["queries"], promises[0]["alarm"]) == (3, 1, False)
+
+
+def test_a_mapping_that_is_no_vector_is_named_by_its_keys(plane):
+    with pytest.raises(InvalidInput, match=r"vectors\[0\] has the keys \['id'\]"):
+        plane.search_batch([{"id": 1}])

@@ -10,6 +10,8 @@ import pytest
 import annservice
 from annservice.core.errors import Error
 from annservice.server.problems import STATUSES
+from tests.server import raw
+from tests.server.keys import FULL_KEY, bearer
 
 AWKWARD = [
     "'; DROP TABLE points; --",
@@ -186,3 +188,30 @@ def test_only_the_console_folder_is_served(http):
 
 def test_every_error_has_a_status():
     assert set(Error.__subclasses__()) <= STATUSES.keys()
+
+
+def test_a_route_without_a_body_takes_no_fields(http, films):
+    for method, path in (("DELETE", films), ("POST", f"{films}/optimize"), ("GET", f"{films}/points/1")):
+        refused = http.request(method, path, json={"ids": [1]})
+        assert (refused.status_code, refused.json()["detail"]) == (422, "Unknown field 'ids'. Leave it out.")
+    assert http.request("GET", films, json={}).json()["count"] == 3
+
+
+def test_an_id_in_a_url_is_not_mended_into_another(http, films):
+    http.post(f"{films}/points", json={"points": [{"id": "\ufffd", "vector": [1, 1, 1]}]})
+    assert [http.get(f"{films}/points/{id}").status_code for id in ("%EF%BF%BD", "%FF")] == [200, 422]
+
+
+def test_an_offer_of_http2_costs_no_body(keyed, http, films):
+    offer = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": "AAMAAABk"}
+    headers, path, body = offer | bearer(FULL_KEY), f"{films}/points/count", b'{"filter": {"year": 2016}}'
+    for content in (body, iter([body[:9], body[9:]])):
+        assert http.post(path, content=content, headers=offer).json() == {"count": 1}
+    assert http.get(films, headers=offer).json()["count"] == 3
+    with raw.begin(keyed, f"POST {path}", Content_Length=len(body), **headers) as connection:
+        connection.sendall(body)
+        assert raw.answer(connection) == (200, {"count": 1})
+        fields = "".join(f"{name}: {value}\r\n" for name, value in headers.items())
+        head = f"POST {path} HTTP/1.1\r\n{fields}Content-Length: {len(body)}\r\n\r\n"
+        connection.sendall(head.encode() + body)
+        assert raw.answer(connection) == (200, {"count": 1})

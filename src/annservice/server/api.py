@@ -20,6 +20,7 @@ from annservice.server.access import Access, require_full
 from annservice.server.bodies import HeldBodies, check_known, parse
 from annservice.server.lanes import Lane
 from annservice.server.openapi import operation_extras
+from annservice.server.schemas import Body
 from annservice.server.service import Service
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -102,7 +103,9 @@ class Api:
         takes_request = "request" in parameters
 
         def work(arguments: dict[str, Any], chunks: list[bytes]) -> Response:
-            result = function(**arguments, body=parse(chunks, model)) if model else function(**arguments)
+            # A route without a body has no fields, so that a DELETE with `ids` cannot drop the collection.
+            body = parse(chunks, model or Body)
+            result = function(**arguments, body=body) if model else function(**arguments)
             return result if isinstance(result, Response) else reply(result, status)
 
         async def handle(request: Request) -> Response:
@@ -111,13 +114,15 @@ class Api:
                 require_full(scope["access"], line)
             if scope["query_string"] and scope["path"].startswith("/v1/"):
                 check_known("query parameter", request.query_params, query)
-            arguments: dict[str, Any] = {name: unquote(value) for name, value in scope["path_params"].items()}
+            arguments: dict[str, Any] = {
+                name: unquote(value, errors="surrogateescape") for name, value in scope["path_params"].items()
+            }
             if takes_request:
                 arguments["request"] = request
             if lane is None:
                 return await function(**arguments)
             lane.check_room()  # A full queue refuses before the body is read.
-            chunks = await self._bodies.read(request) if model else []
+            chunks = await self._bodies.read(request)
             try:
                 return await lane.run(lambda: work(arguments, chunks))
             finally:

@@ -5,10 +5,11 @@ import os
 import signal
 import socket
 import ssl
+import sys
 import threading
 from collections.abc import Iterator
 from concurrent.futures import Future
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Any
 
 import uvicorn
@@ -16,7 +17,7 @@ import uvicorn
 from annservice.core.errors import Error, InvalidInput
 from annservice.server.app import create_app
 from annservice.server.logs import configure_logs, log
-from annservice.server.protocol import BoundedHeaders
+from annservice.server.protocol import Http
 from annservice.server.service import Service
 from annservice.server.settings import ServerSettings
 
@@ -26,6 +27,7 @@ _KEEP_ALIVE_SECONDS = 75
 
 def serve(settings: ServerSettings) -> None:
     """Serve until SIGTERM or Ctrl-C, then finish accepted requests and jobs, and return."""
+    _allow_open_files()
     # Once the server has stopped listening, a further signal ends the wait for jobs, as safely as a crash.
     with (
         _listen(settings) as listener,
@@ -44,6 +46,19 @@ def serve(settings: ServerSettings) -> None:
     if not starting.done():
         # The compiler cannot be interrupted, and a normal exit would free memory that it still uses.
         os._exit(0)
+
+
+def _allow_open_files() -> None:
+    """Every collection, segment and connection holds some, and the usual soft limit is only 1,024."""
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        # macOS reports no hard limit, but refuses more than this.
+        wanted = 10_240 if hard == resource.RLIM_INFINITY else hard
+        if 0 < soft < wanted:
+            with suppress(ValueError, OSError):
+                resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 def _start(service: Service, server: uvicorn.Server, url: str) -> Future[None]:
@@ -81,7 +96,7 @@ def _configure(service: Service) -> uvicorn.Config:
     settings = service.settings
     config = uvicorn.Config(
         create_app(service),
-        http=BoundedHeaders,
+        http=Http,
         ws="none",
         lifespan="off",
         log_config=None,

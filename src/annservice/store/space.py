@@ -59,12 +59,13 @@ class Space:
         return as_written(stored, self._stored_dim, self._metric)
 
     def _from_sparse(self, vectors: Vectors, name: str) -> Array:
+        rows = sparse_rows(vectors, self._dim, name)
         if self._projection is None:
             raise InvalidInput(
                 f"{name} is sparse, but the collection has no projection. Pass dense vectors, "
                 'or create the collection with a projection such as {"kind": "countsketch", "dim": 512}.'
             )
-        return self._projected(sparse_rows(vectors, self._dim, name), name)
+        return self._projected(rows, name)
 
     def _projected(self, rows: Any, name: str) -> Array:
         if self._projection is None:
