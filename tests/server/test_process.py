@@ -1,6 +1,7 @@
 import inspect
 import io
 import json
+import resource
 import ssl
 import subprocess
 import sys
@@ -88,6 +89,22 @@ def test_tls_with_a_damaged_collection_beside_a_sound_one(tmp_path):
             'annservice_corrupt{collection="damaged"} 1.0'
             in httpx.get(f"{server.url}/metrics", verify=trusting).text
         )
+
+
+def test_neither_few_open_files_nor_an_unreadable_collection_stop_a_start(tmp_path):
+    with annservice.connect(tmp_path) as db:
+        for number in range(20):
+            db.create_collection(f"c{number}", dim=1, seed=0)
+    (tmp_path / "collections/c7/catalog.sqlite-wal").mkdir()
+
+    def limit_files():
+        resource.setrlimit(resource.RLIMIT_NOFILE, (48, resource.getrlimit(resource.RLIMIT_NOFILE)[1]))
+
+    with running_server(tmp_path, preexec_fn=limit_files) as server:
+        listed = httpx.get(f"{server.url}/v1/collections").json()["collections"]
+        assert (len(listed), [info["name"] for info in listed if "error" in info]) == (20, ["c7"])
+        assert 'annservice_corrupt{collection="c7"} 1.0' in httpx.get(f"{server.url}/metrics").text
+        assert "Collection 'c7' cannot be opened" in server.log()
 
 
 @pytest.mark.parametrize(

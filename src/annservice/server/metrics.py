@@ -12,7 +12,7 @@ from prometheus_client import (
 )
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from annservice.core.errors import Corrupt, NotFound
+from annservice.core.errors import Error, NotFound, Unavailable
 from annservice.server.service import Service
 from annservice.store import LocalCollection
 
@@ -22,7 +22,7 @@ _DESCRIPTIONS = {
     "ready": "1 once the data is open and the kernels are compiled, and while a cluster can search.",
     "queue_depth": "Requests that wait or run.",
     "queue_capacity": "The depth at which requests are refused with 429.",
-    "corrupt": "1 if the collection is damaged.",
+    "corrupt": "1 if the collection is damaged or cannot be opened.",
     "points": "Points stored.",
     "segments": "Sealed segments.",
     "bytes": "Size of the collection.",
@@ -100,10 +100,10 @@ def _service_samples(service: Service) -> Iterator[Sample]:
     for name in service.database.collections() if service.ready else []:
         try:
             yield from list(_collection_samples(service.database.collection(name)))
-        except Corrupt:
+        except (NotFound, Unavailable):
+            continue  # It was dropped or closed just now.
+        except Error:
             yield "corrupt", {"collection": name}, 1
-        except NotFound:
-            continue  # It was dropped just now.
 
 
 def _collection_samples(collection: LocalCollection) -> Iterator[Sample]:

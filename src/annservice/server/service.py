@@ -4,9 +4,10 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from annservice.cluster import open_cluster
-from annservice.core.errors import Corrupt, Unavailable
+from annservice.core.errors import Corrupt, Error, Unavailable
 from annservice.kernels import warm_up
 from annservice.server.lanes import Lane
+from annservice.server.logs import log
 from annservice.server.settings import IN_MEMORY, ServerSettings
 from annservice.store import LocalDatabase
 
@@ -50,8 +51,11 @@ class Service:
             self._database = LocalDatabase(None if self.settings.data == IN_MEMORY else self.settings.data)
         warm_up()
         for name in self._database.collections():
-            with suppress(Corrupt):  # The store logs it, and the others are served.
-                self._database.collection(name)
+            try:
+                with suppress(Corrupt):  # The store logs it.
+                    self._database.collection(name)
+            except Error as error:
+                log.error("Collection %r cannot be opened, and the others are served. %s", name, error)
         if self.cluster:
             with suppress(Unavailable):  # Writes need no workers, and /readyz tells of their absence.
                 self.cluster.wait_until_ready()

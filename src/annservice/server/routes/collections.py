@@ -6,7 +6,7 @@ from typing import Any
 from starlette.requests import Request
 from starlette.responses import Response
 
-from annservice.core.errors import Corrupt, NotFound
+from annservice.core.errors import Error, NotFound
 from annservice.core.scalars import check_choice
 from annservice.model.interface import Database
 from annservice.model.records import Info
@@ -74,7 +74,7 @@ def _infos(database: Database) -> Iterator[Info]:
     for name in database.collections():
         try:
             yield database.collection(name).info()
-        except Corrupt as error:
-            yield {"name": name, "error": {"code": error.code, "detail": str(error)}}
         except NotFound:
             continue  # It was dropped just now.
+        except Error as error:
+            yield {"name": name, "error": {"code": error.code, "detail": str(error)}}
