@@ -135,3 +135,9 @@ def test_sparse_batches_are_split_by_their_projected_size(db, monkeypatch):
     assert texts.info()["generation"] == before + 3
     assert [answer.hits[0].id for answer in texts.search_batch(rows, k=1)] == list(range(5))
     db.drop_collection("split-sparse")
+
+
+def test_an_upload_of_a_path_or_of_text_is_refused(db, tmp_path):
+    for file in ("points.csv", tmp_path / "points.csv", io.StringIO("1,2\n")):
+        with pytest.raises(annservice.InvalidInput, match="binary file"):
+            db.upload("never", file, "csv")

@@ -190,3 +190,11 @@ def test_an_address_without_its_scheme_makes_no_folder(address, tmp_path, monkey
     with pytest.raises(InvalidInput, match="Pass http://"):
         annservice.connect(address)
     assert not any(tmp_path.iterdir())
+
+
+def test_a_backup_among_the_databases_own_files_is_refused(tmp_path):
+    with annservice.connect(tmp_path) as db:
+        for place in ("collections/copy", "annservice.scratch"):
+            with pytest.raises(InvalidInput, match="own files"):
+                db.backup(tmp_path / place)
+        db.backup(tmp_path / "copy")

@@ -1,5 +1,6 @@
 """Files to and from a server, streamed."""
 
+import io
 import os
 import tarfile
 from collections.abc import Mapping
@@ -10,7 +11,8 @@ from typing import IO, Any
 
 from annservice.client.channels import Chunks
 from annservice.client.session import Session
-from annservice.core.errors import Conflict
+from annservice.core.errors import Conflict, InvalidInput
+from annservice.core.scalars import shown
 from annservice.core.segment_files import file_errors, sync_folder
 from annservice.model.records import Job
 from annservice.model.wire import record_from_json
@@ -21,6 +23,8 @@ _CHUNK_BYTES = 1 << 20
 async def upload(
     session: Session, path: str, file: IO[bytes] | Chunks, format: str, options: Mapping[str, Any]
 ) -> Job:
+    if isinstance(file, str | os.PathLike | io.TextIOBase):
+        raise InvalidInput(f'file is {shown(file)}. Pass a binary file, as from open(path, "rb").')
     chunks = iter(partial(file.read, _CHUNK_BYTES), b"") if hasattr(file, "read") else file
     query = {
         name: _as_text(value) for name, value in {**options, "format": format}.items() if value is not None

@@ -11,7 +11,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, BinaryIO, Unpack
 
-from annservice.core.errors import Conflict, Corrupt, Error, NotFound, Unavailable
+from annservice.core.errors import Conflict, Corrupt, Error, InvalidInput, NotFound, Unavailable
 from annservice.core.parts import Segment
 from annservice.core.scalars import check_flag
 from annservice.core.segment_files import file_errors
@@ -142,7 +142,10 @@ class LocalDatabase(Database):
         return {"ok": all(report["ok"] for report in reports), "collections": reports}
 
     def backup(self, destination: str) -> None:
-        backups.write_folder(self.collections(), self._files_of, Path(destination).expanduser().resolve())
+        folder = Path(destination).expanduser().resolve()
+        if self._folder and self._folder.manages(folder):
+            raise InvalidInput(f"{folder} lies among the database's own files. Pass a folder elsewhere.")
+        backups.write_folder(self.collections(), self._files_of, folder)
 
     def backup_tar(self) -> Iterator[bytes]:
         """What `backup` writes, as a tar."""

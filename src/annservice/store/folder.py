@@ -71,6 +71,10 @@ class DataFolder:
     def of(self, name: str) -> Path:
         return self._collections / folder_name(name)
 
+    def manages(self, path: Path) -> bool:
+        """Whether a start could remove what is put there, or take it for a collection."""
+        return path.is_relative_to(self._collections) or path.is_relative_to(self.scratch)
+
     def begin(self, name: str) -> None:
         """Make a collection's folder, which a start removes again unless `publish` has been called."""
         with file_errors(f"create collection {name!r}"):
