@@ -9,11 +9,13 @@ FROM python:3.12-slim
 RUN useradd --uid 10001 --no-create-home annservice && install -d -o annservice -g annservice /data /cache
 COPY --from=build /opt/annservice /opt/annservice
 # Kernels are compiled for the CPU that runs them, so at the first start and not here.
+# optimize makes a temporary copy of a catalog, which under Compose would lie in memory if it went to /tmp.
 ENV PATH=/opt/annservice/bin:$PATH \
     ANNSERVICE_HOST=0.0.0.0 \
     ANNSERVICE_PORT=8000 \
     ANNSERVICE_DATA=/data \
-    ANNSERVICE_CACHE_DIR=/cache
+    ANNSERVICE_CACHE_DIR=/cache \
+    SQLITE_TMPDIR=/data
 USER 10001
 VOLUME ["/data", "/cache"]
 EXPOSE 8000
