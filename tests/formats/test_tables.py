@@ -2,6 +2,7 @@
 
 import datetime
 import gzip
+from itertools import product
 
 import numpy as np
 import openpyxl
@@ -10,6 +11,7 @@ import pytest
 from sklearn.datasets import load_digits
 
 from annservice import InvalidInput
+from annservice.formats import layouts
 from tests.formats.reading import Read, read, saved
 
 CLEAN = (
@@ -359,3 +361,20 @@ def test_json_whose_rows_may_be_columns_is_refused(tmp_path):
     pd.DataFrame(VECTORS).to_json(tmp_path / "a.json")
     with pytest.raises(InvalidInput, match=r'rows or columns.*orient="records"'):
         read(tmp_path / "a.json")
+
+
+def test_a_wide_table_of_word_counts(tmp_path, monkeypatch):
+    counts = np.random.default_rng(0).integers(0, 99, (4, 300))
+    frame = pd.DataFrame(
+        counts, columns=["q" + "".join(letters) for letters in product("abcdefg", repeat=3)][:300]
+    )
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    passes, without = [], layouts._without
+    monkeypatch.setattr(layouts, "_without", lambda *lists: passes.append(1) or without(*lists))
+    assert read(tmp_path / "a.csv").vectors == counts.tolist()
+    assert len(passes) < 10
+
+    frame.rename(columns={"qaaa": "10", "qaab": "2024"}).to_csv(tmp_path / "a.csv", index=False)
+    with pytest.raises(InvalidInput, match=r"in '10' to '2024' or in 'qaac' to .*--vector-column"):
+        read(tmp_path / "a.csv")
+    assert read(tmp_path / "a.csv", vector_column="1:").vectors == counts.tolist()

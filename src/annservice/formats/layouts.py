@@ -1,10 +1,10 @@
 """Which columns of a table are the id, the vector and the payload."""
 
 import re
+from bisect import bisect_left
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 from itertools import takewhile
-from statistics import median
 
 from annservice.core.errors import InvalidInput
 from annservice.core.scalars import shown
@@ -151,7 +151,10 @@ def _separate_numbers(file: Input, free: list[Column], named: bool, has_id: bool
     numeric = [column for column in free if column.is_numeric and not column.is_zero_padded]
     numeric = [column for column in numeric if not is_label(column.name)]
     if named and (families := _families(free)):
-        rest = [column for column in _without(numeric, families[0]) if not column.is_whole]
+        rest = _without(numeric, families[0])
+        # Whole numbers are labels, unless they are as many as the words beside "10" and "20" in a vocabulary.
+        if len(rest) < 8 * len(families[0]):
+            rest = [column for column in rest if not column.is_whole]
         if len(families) > 1 or len(rest) >= len(families[0]):
             raise _several(file, families if len(families) > 1 else [families[0], rest])
         return families[0]
@@ -190,16 +193,28 @@ def _suspect(numeric: list[Column], named: bool, id_is_settled: bool) -> Column 
             elif column.is_written_whole and not writes_short:
                 return column
         return None
+    if len(numeric) == 1:
+        return None
+    tops = sorted(max(column.numbers) for column in numeric)
+    all_rise = all(column.is_rising for column in numeric)
     for column in numeric if named else (numeric[0], numeric[-1]):
-        rows, others = len(column.numbers), _without(numeric, [column])
-        if not others:
-            break
+        rows = len(column.numbers)
         rises = (column.counts_rows and rows > 2) or (column.is_rising and rows >= _TELLING_ROWS)
-        if rises and not id_is_settled and not all(other.is_rising for other in others):
+        if rises and not id_is_settled and not all_rise:
             return column
-        if _looks_like_classes(column, median(max(other.numbers) for other in others)):
+        if _looks_like_classes(column, _median_without(tops, max(column.numbers))):
             return column
     return None
+
+
+def _median_without(ordered: list[float], one: float) -> float:
+    """Without a pass over the others, of which a table of word counts has tens of thousands.
+
+    >>> _median_without([1, 2, 4, 8], 2), _median_without([1, 2, 4], 4)
+    (4.0, 1.5)
+    """
+    gap, rest = bisect_left(ordered, one), len(ordered) - 1
+    return sum(ordered[at + (at >= gap)] for at in ((rest - 1) // 2, rest // 2)) / 2
 
 
 def _looks_like_classes(column: Column, usual_top: float) -> bool:
