@@ -153,3 +153,11 @@ def test_the_reference_lists_every_command_with_exactly_its_flags():
             if flag[0] == "-"
         }
         assert listed(name) == flags, name
+
+
+def test_inferred_ids_that_repeat_after_the_sample_get_the_flag_that_keeps_all_rows(run):
+    Path("chunks.csv").write_text("doc_id,x,y\n" + "".join(f"{n % 1001},0.5,{n}.5\n" for n in range(1003)))
+    built = run("build a chunks.csv")
+    assert "2 replaced" in built.out and "--id-column none" in built.err
+    assert "has 1,003 points" in run("build b chunks.csv --id-column none").out
+    assert "--id-column none" not in run("build c towns.csv towns.csv").err

@@ -138,3 +138,14 @@ def test_project_counts_the_rows_of_text_and_keeps_a_metric_that_survives(run, t
     written = records((tmp_path / "b.jsonl").read_text())
     assert len(written) == 40
     assert (written[0]["annservice"]["dim"], written[0]["annservice"]["metric"]) == (min_dim(40, 0.5), kept)
+
+
+def test_a_count_may_have_an_exponent(run):
+    assert records(run("min-dim 1e6 --eps 0.2 --bound exact --json").out)[0]["dim"] == 3227
+
+
+def test_outputs_are_checked_and_the_input_s_flag_is_not_offered_for_them(run):
+    assert "--format" not in run("project points.npy a.txt --to 4", 2).err
+    for name in "points.npy", "./a.npy":
+        assert "--save" in run(f"project points.npy a.npy --to 4 --save {name}", 2).err
+    assert np.array_equal(np.load("points.npy"), POINTS)

@@ -46,6 +46,14 @@ def build(
     if report["skipped"]:
         parts.append(f"skipped {counted(report['skipped'], 'bad row')}")
     print(f"{'; '.join(parts)}. Collection {name} has {counted(report['count'], 'point')}.")
+    inferred = {file["id_column"] for file in report["files"]} - {None}
+    if (
+        report["replaced"]
+        and reading.get("id_column") is None
+        and {name.lower() for name in inferred} - {"id"}
+    ):
+        # Ids are inferred from the first rows, and may start to repeat only later.
+        say("If the column taken for ids does not tell the rows apart, build anew with --id-column none.")
 
 
 @grouped

@@ -20,7 +20,7 @@ _CHECKS: dict[str, Callable[[Any], object]] = {
     "eps": check_eps,
     "kind": lambda kind: check_choice("--kind", kind, tuple(KINDS)),
     "method": lambda method: check_choice("--method", method, METHODS),
-    "output": output_format,
+    "output": lambda path: output_format(path, has_flag=False),
     "rank": lambda rank: check_integer("--rank", rank, 1, MAX_DIM_IN),
     "sample": check_sample,
     "seed": generator,

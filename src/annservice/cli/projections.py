@@ -57,6 +57,8 @@ def project(
         raise typer.BadParameter("Pass exactly one of --to, --eps and --load.")
     if load is not None and (kind, seed) != (None, None):
         raise typer.BadParameter("A saved projection is already drawn. Leave out --kind and --seed.")
+    if save is not None and save.resolve() in (Path(file).resolve(), Path(output).resolve()):
+        raise typer.BadParameter("That file is for the vectors. Name another file.", param_hint="--save")
     from annservice.cli.projection_flags import check_flags
     from annservice.cli.reducing import Wanted, project_file
 

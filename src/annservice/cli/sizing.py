@@ -1,5 +1,6 @@
 """The work of `min-dim` and `distortion`: what size a projection needs, by the bounds and by measurement."""
 
+import re
 from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
@@ -31,7 +32,7 @@ def print_min_dims(
 ) -> None:
     dim = reading.get("dim")
     try:
-        count = int(points.replace(",", ""))
+        count = _count(points)
     except ValueError:
         rows = check_points(read_vectors(points, **reading))
         count, dim = rows.shape
@@ -95,6 +96,11 @@ def print_distortions(
         from annservice.cli.picture import save_picture
 
         save_picture(trials, picture, Path(file).name)
+
+
+def _count(text: str) -> int:
+    """Such as 1000000, 1,000,000 or 1e6."""
+    return int(float(text)) if re.fullmatch(r"\d+(\.\d+)?[eE]\+?\d\d?", text) else int(text.replace(",", ""))
 
 
 def _no_reduction(record: dict[str, Any]) -> str:

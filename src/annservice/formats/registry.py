@@ -61,14 +61,14 @@ def format_of_name(path: FilePath) -> str | None:
     return _BY_SUFFIX.get(PurePath(os.fspath(path).lower().removesuffix(".gz")).suffix)
 
 
-def output_format(path: FilePath, format: str | None = None) -> str:
-    """The format in which `path` would be written."""
+def output_format(path: FilePath, format: str | None = None, has_flag: bool = True) -> str:
+    """The format in which `path` would be written. `has_flag` says that --format is about this file."""
     if format is not None:
         return check_choice("format", format, WRITABLE)
     if (named := format_of_name(path)) not in WRITABLE:
         raise InvalidInput(
             f"{os.fspath(path)} does not name a format that can be written. "
-            f"End it with one of .{' .'.join(WRITABLE)}, or pass --format."
+            f"End it with one of .{' .'.join(WRITABLE)}{', or pass --format' * has_flag}."
         )
     return str(named)
 
