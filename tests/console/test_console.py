@@ -218,6 +218,10 @@ def test_a_phone_shows_at_once_what_damage_and_an_alarm_mean(page, server, datab
     listing = httpx.get(f"{server.url}/v1/collections").json()
     detail = "It cannot be read. Run `annservice check` to see what can be done."
     listing["collections"][0] = {"name": "first-collection", "error": {"code": "corrupt", "detail": detail}}
+    listing["collections"][1] = {
+        "name": "second",
+        "error": {"code": "disk_full", "detail": "Free some space."},
+    }
     listing["collections"][-1]["audit"]["alarm"] = True
     page.route("**/v1/collections", lambda route: route.fulfill(json=listing))
     page.set_viewport_size({"width": 340, "height": 700})
@@ -226,3 +230,4 @@ def test_a_phone_shows_at_once_what_damage_and_an_alarm_mean(page, server, datab
     expect(page.locator("#collections [aria-current]")).to_be_in_viewport(ratio=0.99)
     page.get_by_role("link", name="first-collection").click()
     expect(page.locator("#notice code")).to_have_text(f"annservice check --url {server.url}")
+    expect(page.locator("#collections .bad")).to_have_text(["damaged", "unavailable", "promise broken"])

@@ -7,8 +7,11 @@ const MARGIN_PX = 40;
 
 let revealed;
 
+/** A full disk or a limit on open files also keeps a collection shut, with its data unharmed. */
+export const troubleOf = (error) => (error.code === "corrupt" ? "damaged" : "unavailable");
+
 function stateOf(info) {
-  if (info.error) return ["damaged", "bad"];
+  if (info.error) return [troubleOf(info.error), "bad"];
   if (info.audit.alarm) return ["promise broken", "bad"];
   return [info.index.state, info.index.state === "ready" ? "good" : "warn"];
 }

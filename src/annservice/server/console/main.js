@@ -2,7 +2,7 @@
 
 import { get, key } from "./api.js";
 import { drawAudit } from "./audit.js";
-import { drawList, drawSummary } from "./collections.js";
+import { drawList, drawSummary, troubleOf } from "./collections.js";
 import { byId, fill, html, prose } from "./dom.js";
 import { setUpImport } from "./importing.js";
 import { showCollection } from "./search.js";
@@ -80,7 +80,7 @@ function noticeFor(name, info) {
     // The server holds the data folder, so the command has to go through it.
     const check = `\`annservice check --url ${new URL(".", location).href.slice(0, -1)}\``;
     const text = info.error?.detail.replace("`annservice check`", () => check);
-    return info.error && { title: `${name} is damaged`, text };
+    return info.error && { title: `${name} is ${troubleOf(info.error)}`, text };
   }
   if (collections.length) return { title: `There is no collection ${name}`, text: "Choose one from the list." };
   return {
