@@ -4,6 +4,7 @@ import enum
 import uuid
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from annservice import InvalidInput, Point, TooLarge
@@ -185,3 +186,14 @@ def test_enum_members_and_uuids_are_stored_as_their_values(plane):
     ids = plane.upsert([north, 1], [[0, 1], [1, 0]], [payload, payload | {"note": None}])
     assert list(map(repr, ids)) == ["'north'", "1"]
     assert [point.payload for point in plane.get(["north", 1])] == [stored, stored | {"note": None}]
+
+
+def test_the_columns_of_a_data_frame_go_in_as_they_are(db):
+    collection = db.create_collection("c", dim=2)
+    columns = {"id": ["a", "b"], "vector": [[1, 2], np.float32([3, 4])], "payload": [{"n": 1}, {"n": 2}]}
+    frame = pd.DataFrame(columns, index=[7, 0])
+    assert collection.upsert(frame["id"], frame["vector"], frame["payload"]) == ["a", "b"]
+    assert collection.get(frame["id"]) == [Point("a", [1, 2], {"n": 1}), Point("b", [3, 4], {"n": 2})]
+    assert [answer.hits[0].id for answer in collection.search_batch(frame["vector"])] == ["a", "b"]
+    with pytest.raises(InvalidInput, match=r"vectors\[1\] has 1 values"):
+        collection.upsert(["c", "d"], pd.Series([[1, 2], [3]]))

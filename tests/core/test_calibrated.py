@@ -149,5 +149,7 @@ def test_an_audit_scores_exactly_and_needs_enough_queries_to_recalibrate(wide):
     assert (report.recall, report.broken) == pytest.approx((recall.mean(), broken.mean()))
     with pytest.raises(InvalidInput, match="300 or more"):
         index.audit(queries[:299], recalibrate=True)
+    with pytest.raises(InvalidInput, match=r"k is above 100\. Audit without"):
+        index.audit(queries[:299], recalibrate=True, k=101)
     with pytest.raises(InvalidInput, match="empty"):
         Index(2).audit([])

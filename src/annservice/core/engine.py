@@ -5,6 +5,7 @@ Every change publishes a new immutable snapshot. A search reads one snapshot and
 
 import logging
 import math
+import sys
 import threading
 import time
 from collections.abc import Iterable, Mapping, Sequence
@@ -161,8 +162,12 @@ class Engine:
         if not len(queries):
             raise InvalidInput("queries is empty. Pass at least one query to audit.")
         if recalibrate and (reason := why_not_calibrated(snapshot, request, masks is not None, len(queries))):
-            too_few = 0 < request.delta * len(queries) < 3
-            fix = f"Pass {math.ceil(3 / request.delta):,} or more" if too_few else "Audit without recalibrate"
+            more_would_do = not why_not_calibrated(snapshot, request, masks is not None, sys.maxsize)
+            fix = (
+                f"Pass {math.ceil(3 / request.delta):,} or more"
+                if more_would_do
+                else "Audit without recalibrate"
+            )
             raise InvalidInput(f"Cannot recalibrate: {reason}. {fix}.")
         found = self.search(queries, request, snapshot=snapshot, masks=masks).distances
         recall, broken = self.score(queries, request, found, snapshot, masks)

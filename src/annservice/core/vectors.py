@@ -16,6 +16,7 @@ from annservice.core.scalars import shown
 
 MAX_MAGNITUDE = 1e15
 BOUNDED_FIX = "Pass finite numbers of magnitude at most 1e15."
+_ROW_TYPES = (list, tuple, np.ndarray)
 
 
 def stored_layout(dim: int, metric: str) -> tuple[int, np.dtype[Any]]:
@@ -29,6 +30,9 @@ def as_numbers(values: ArrayLike, name: str, dim: int) -> Array:
     """Any array-like as a numeric array, with an error that names the row if it is ragged or not numeric."""
     try:
         array = np.asarray(values)
+        # A column of vectors in pandas or Arrow is a flat array of objects.
+        if array.dtype == object and array.ndim == 1 and all(isinstance(row, _ROW_TYPES) for row in array):
+            array = np.asarray(array.tolist())
     except ValueError:
         rows: Any = values
         for row, vector in enumerate(rows):
