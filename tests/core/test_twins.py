@@ -11,8 +11,9 @@ import pytest
 from annservice.core.protocol import block_bytes
 from annservice.core.reference import NumpyKernels
 from annservice.core.rotation import draw_rotation
-from annservice.kernels import CompiledKernels, shuffles, simd
-from annservice.kernels.pointers import as_bytes, as_floats
+from annservice.kernels import CompiledKernels, popcounts, shuffles, simd
+from annservice.kernels.emitting import cpu_has
+from annservice.kernels.pointers import as_bytes, as_floats, as_ints, as_longs
 from tests.core.support import built, manifold
 
 TWINS = NumpyKernels(), CompiledKernels()
@@ -75,12 +76,13 @@ def test_pruning_agrees(packed):
     assert np.array_equal(*outputs("prune", *inputs, like=np.empty((30, 31), np.int32)))
 
 
+@pytest.mark.parametrize("method", ["cells", "ladder"])
 @pytest.mark.parametrize("dim", [70, 2100])
-def test_the_portable_scan_gives_the_same_search(dim):
+def test_the_portable_scan_gives_the_same_search(dim, method):
     points = manifold(np.random.default_rng(5), 620, dim)
     fast, portable = (built(points[20:], kernels=kernels) for kernels in ("compiled", "portable"))
     for query in points[:20]:
-        first, second = (index.explain(query, method="cells") for index in (fast, portable))
+        first, second = (index.explain(query, method=method) for index in (fast, portable))
         assert (first["screened"], first["verified"]) == (second["screened"], second["verified"])
         assert first["verified"] < first["screened"]
 
@@ -102,6 +104,30 @@ def test_each_width_of_shuffle_sums_the_tables(width, monkeypatch):
         tables, j = rng.integers(least_entry, 64, (size, 2, 16), np.uint8), np.arange(size)[:, None]
         scan(block, tables, sums)
         assert np.array_equal(sums, (tables[j, 0, block & 15] + tables[j, 1, block >> 4]).sum(axis=0))
+
+
+@pytest.mark.skipif(not cpu_has("avx512vpopcntdq"), reason="This CPU has no wide population count.")
+@pytest.mark.parametrize("words", [4, 8])
+def test_wide_population_counts_keep_the_close_codes(words):
+    @numba.njit
+    def scan(codes, code, items, limit, kept):
+        stored, wanted = as_longs(codes), as_longs(code)
+        first = popcounts.screen_next(stored, wanted, len(code), 1000, limit, as_ints(kept[0]))
+        return first, popcounts.screen_items(
+            stored, wanted, len(code), as_ints(items), limit, as_ints(kept[1])
+        )
+
+    rng, rows = np.random.default_rng(7), popcounts.BATCH_WORDS // words
+    codes, kept = rng.integers(0, 2**64, (1024, words), np.uint64), np.empty((2, rows), np.int32)
+    code, places = ~codes[1003], np.array([1023, *rng.integers(0, 1024, rows - 1)])
+    fresh = np.bitwise_count(codes ^ code).sum(axis=1, dtype=int) << popcounts.PLACE_BITS
+    items = (rng.integers(0, 20, rows) << popcounts.PLACE_BITS | places).astype(np.int32)
+    expected = (fresh + np.arange(1024))[1000 : 1000 + rows], items + fresh[places]
+    for limit in (0, *np.concatenate(expected).tolist(), 2**30):
+        for found, count, all_items in zip(
+            kept, scan(codes, code, items, limit, kept), expected, strict=True
+        ):
+            assert np.array_equal(found[:count], all_items[all_items < limit])
 
 
 def test_the_kernels_compile_for_a_cpu_with_no_vector_extensions():

@@ -22,7 +22,7 @@ def _at(array: Array, dtype: type) -> int:
 
 
 class CompiledKernels:
-    """`portable` does without byte shuffles, as a CPU without AVX2 must."""
+    """`portable` does without x86's own vector instructions, as another CPU must."""
 
     def __init__(self, portable: bool = False) -> None:
         self._portable = portable

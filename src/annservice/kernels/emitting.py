@@ -4,8 +4,14 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 
 F32, I8, I16, I32, I64 = ir.FloatType(), ir.IntType(8), ir.IntType(16), ir.IntType(32), ir.IntType(64)
+
+
+def cpu_has(feature: str) -> bool:
+    """Of the CPU that Numba compiles for."""
+    return f"+{feature}" in cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 
 
 def emit_call(builder: Any, name: str, result: Any, *args: Any) -> Any:

@@ -13,15 +13,61 @@ from annservice.kernels.layout import Search
 from annservice.kernels.pointers import (
     Ints,
     Longs,
+    as_bytes,
     as_ints,
     float64,
-    int64,
     prefetch,
 )
-from annservice.kernels.verifier import SCAN_LEAD, is_alive, measure, verify, verify_deferred
+from annservice.kernels.popcounts import (
+    BATCH_WORDS,
+    PLACE_BITS,
+    PLACE_MASK,
+    has_wide_popcount,
+    screen_items,
+    screen_next,
+)
+from annservice.kernels.verifier import SCAN_LEAD, is_alive, measure, prefetch_bytes, verify, verify_deferred
 
-CHUNK = 1024
+CHUNK = 1 << PLACE_BITS
 """So many rows go through all the replicas before the threshold is looked at again."""
+_PILOT_CHUNK = 128
+
+
+@inlined
+def _in_batches(search: Search, words: int) -> bool:
+    return has_wide_popcount() and not search.plan.portable and words <= 8
+
+
+@inlined
+def _screen_range(search: Search, codes: Longs, code: Longs, words: int, rows: int, cutoff: int) -> int:
+    """List in `chunk` the rows that pass, as the items of `popcounts`, and return how many."""
+    chunk, limit, passing, done = search.chunk, cutoff + 1 << PLACE_BITS, 0, 0
+    if _in_batches(search, words):
+        while (rows - done) * words >= BATCH_WORDS:
+            prefetch_bytes(as_bytes(codes + done * words) + SCAN_LEAD, 8 * BATCH_WORDS)
+            passing += screen_next(codes, code, words, done, limit, chunk + passing)
+            done += BATCH_WORDS // words
+    for place in range(done, rows):
+        prefetch(codes + (place * words + SCAN_LEAD // 8))
+        item = chunk[passing] = differing_bits(codes + place * words, code, words) << PLACE_BITS | place
+        passing += item < limit
+    return passing
+
+
+@inlined
+def _screen_listed(search: Search, codes: Longs, code: Longs, words: int, listed: int, cutoff: int) -> int:
+    chunk, limit, passing, done = search.chunk, cutoff + 1 << PLACE_BITS, 0, 0
+    for i in range(listed):
+        prefetch(codes + (chunk[i] & PLACE_MASK) * words)
+    if _in_batches(search, words):
+        while (listed - done) * words >= BATCH_WORDS:
+            passing += screen_items(codes, code, words, chunk + done, limit, chunk + passing)
+            done += BATCH_WORDS // words
+    for i in range(done, listed):
+        count = differing_bits(codes + (chunk[i] & PLACE_MASK) * words, code, words)
+        item = chunk[passing] = chunk[i] + (count << PLACE_BITS)
+        passing += item < limit
+    return passing
 
 
 @inlined
@@ -35,11 +81,15 @@ def _is_beyond(search: Search, distance: float, rung: int) -> bool:
 def _nearest_pilot(search: Search, rung: int) -> int:
     data = search.step.data
     words, pilots = data.code_words, (data.rows + PILOT_STRIDE - 1) // PILOT_STRIDE
-    codes, code, least = data.pilot_codes + rung * pilots * words, search.codes, 1 << 62
+    codes, code, least = data.pilot_codes + rung * pilots * words, search.codes, data.bits + 1
     query_code(search, data.replicas, rung, code)
-    for pilot in range(pilots):
-        least = min(least, differing_bits(codes + pilot * words, code, words) << 32 | pilot)
-    return (least & 0xFFFFFFFF) * PILOT_STRIDE
+    nearest = 0
+    for start in range(0, pilots, _PILOT_CHUNK):
+        rows = min(_PILOT_CHUNK, pilots - start)
+        for i in range(_screen_range(search, codes + start * words, code, words, rows, least - 1)):
+            if search.chunk[i] >> PLACE_BITS < least:
+                least, nearest = search.chunk[i] >> PLACE_BITS, start + (search.chunk[i] & PLACE_MASK)
+    return nearest * PILOT_STRIDE
 
 
 @kernel
@@ -80,44 +130,18 @@ def _first_replica(search: Search) -> int:
 
 
 @inlined
-def _screen_range(
-    codes: Longs, code: Longs, words: int, start: int, stop: int, cutoff: int, chunk: Ints
-) -> int:
-    """List (row, count) for the rows that pass."""
-    passing = 0
-    for row in range(start, stop):
-        prefetch(codes + (row * words + SCAN_LEAD // 8))
-        count = differing_bits(codes + row * words, code, words)
-        chunk[passing], chunk[passing + 1] = row, count
-        passing += 2 * (count <= cutoff)
-    return passing
-
-
-@inlined
-def _screen_listed(codes: Longs, code: Longs, words: int, listed: int, cutoff: int, chunk: Ints) -> int:
-    passing = 0
-    for i in range(0, listed, 2):
-        prefetch(codes + chunk[min(i + 32, listed - 2)] * words)
-        row = chunk[i]
-        count = chunk[i + 1] + differing_bits(codes + row * words, code, words)
-        chunk[passing], chunk[passing + 1] = row, count
-        passing += 2 * (count <= cutoff)
-    return passing
-
-
-@inlined
 def _screen_chunk(search: Search, rung: int, first: int, start: int, stop: int, words: int) -> int:
-    data, cutoffs, chunk, listed = search.step.data, _cutoffs(search, rung), search.chunk, 0
+    data, cutoffs, listed = search.step.data, _cutoffs(search, rung), 0
     for stage in range(data.replicas):
         replica = (first + stage) % data.replicas
         codes, code = (
-            data.ladder_codes + (replica * data.rungs + rung) * data.rows * words,
+            data.ladder_codes + ((replica * data.rungs + rung) * data.rows + start) * words,
             search.codes + replica * words,
         )
         if stage == 0:
-            listed = _screen_range(codes, code, words, start, stop, cutoffs[0], chunk)
+            listed = _screen_range(search, codes, code, words, stop - start, cutoffs[0])
         else:
-            listed = _screen_listed(codes, code, words, listed, cutoffs[stage], chunk)
+            listed = _screen_listed(search, codes, code, words, listed, cutoffs[stage])
     return listed
 
 
@@ -145,8 +169,8 @@ def search_ladder(search: Search) -> None:
         # A count well inside the cut-off is likely a hit. The others wait for a lower threshold.
         cutoff = _cutoffs(search, rung)[last]
         promising = cutoff - 2.5 * math.sqrt(cutoff)
-        for i in range(0, listed, 2):
-            row, count = int64(chunk[i]), chunk[i + 1]
+        for i in range(listed):
+            row, count = start + (chunk[i] & PLACE_MASK), chunk[i] >> PLACE_BITS
             if not is_alive(search, row):
                 continue
             if count <= promising or search.held < search.plan.k:

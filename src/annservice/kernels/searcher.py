@@ -124,7 +124,7 @@ def _scratch_layout(width: int, k: int, rows: int) -> tuple[Array, int]:
         "squares": 4 * cells,
         "margins": 4 * cells,
         "cell_queue": 8 * cells,
-        "chunk": 8 * (CHUNK + 1),
+        "chunk": 4 * CHUNK,
         "seen": rows // 8 + 8,
         "queue": 8 * (rows + QUEUE_SLACK),
         "deferred": 8 * (rows + 1),

@@ -6,10 +6,9 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.registry import cpu_target
 
 from annservice.core.protocol import LANES
-from annservice.kernels.emitting import I8, I16, I32, I64, emit_call, emit_load, emit_shuffle
+from annservice.kernels.emitting import I8, I16, I32, I64, cpu_has, emit_call, emit_load, emit_shuffle
 from annservice.kernels.pointers import emit_prefetch, primitive
 from annservice.kernels.simd import FLOATS, LANES_TYPE
 
@@ -17,9 +16,8 @@ _BYTES16, _BYTES32, _BYTES64 = (ir.VectorType(I8, count) for count in (16, 32, 6
 
 
 def shuffle_bytes() -> int:
-    """How many bytes one shuffle looks up on the CPU that Numba compiles for, or 0 if it has none."""
-    features = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
-    return 64 if "+avx512vbmi" in features else 32 if "+avx2" in features else 0
+    """How many bytes one shuffle looks up, or 0 if the CPU has none."""
+    return 64 if cpu_has("avx512vbmi") else 32 if cpu_has("avx2") else 0
 
 
 def _look_up_32(builder: Any, block: Any, tables: Any, j: Any) -> Any:
