@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from typing import TypeVar
@@ -47,33 +47,27 @@ def usable_threads(asked: int | None = None) -> int:
 
 
 @contextmanager
-def limited_threads(threads: int) -> Iterator[None]:
+def _set_meanwhile(variable: ContextVar[T], value: T) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def limited_threads(threads: int) -> AbstractContextManager[None]:
     """Let the work of this thread use at most `threads`, where it would use all cores."""
-    token = _limit.set(threads)
-    try:
-        yield
-    finally:
-        _limit.reset(token)
+    return _set_meanwhile(_limit, threads)
 
 
-@contextmanager
-def making_way() -> Iterator[None]:
+def making_way() -> AbstractContextManager[None]:
     """Let the work of this thread keep to half of its cores whenever searches are running."""
-    token = _makes_way.set(True)
-    try:
-        yield
-    finally:
-        _makes_way.reset(token)
+    return _set_meanwhile(_makes_way, True)
 
 
-@contextmanager
-def stoppable(stop: threading.Event) -> Iterator[None]:
+def stoppable(stop: threading.Event) -> AbstractContextManager[None]:
     """Make `run_all` in this thread raise `Stopped` between tasks once `stop` is set."""
-    token = _stop.set(stop)
-    try:
-        yield
-    finally:
-        _stop.reset(token)
+    return _set_meanwhile(_stop, stop)
 
 
 def raise_if_stopped() -> None:
