@@ -5,7 +5,7 @@ from typing import Any
 
 from annservice.formats.cells import vector_length
 from annservice.formats.inputs import Input
-from annservice.formats.names import VECTOR_NAMES, words
+from annservice.formats.names import names_vectors
 from annservice.model.ids import key_of
 
 
@@ -22,7 +22,7 @@ def frame_records(file: Input, document: dict[str, Any]) -> list[dict[str, Any]]
     by_column, by_index = _vector_keys(document), _vector_keys(flipped)
     if by_column and by_index:
         # One row or one column looks the same both ways, so the names decide.
-        by_column, by_index = (list(filter(_names_vectors, names)) for names in (by_column, by_index))
+        by_column, by_index = (list(filter(names_vectors, names)) for names in (by_column, by_index))
     if bool(by_column) == bool(by_index):
         raise file.invalid(
             "holds objects within an object, which may be rows or columns. "
@@ -61,7 +61,3 @@ def _vector_keys(parts: dict[str, dict[str, Any]]) -> list[str]:
         for key, part in parts.items()
         if 2 * sum(isinstance(cell, list) and bool(vector_length(cell)) for cell in part.values()) > len(part)
     ]
-
-
-def _names_vectors(name: str) -> bool:
-    return not set(words(name)).isdisjoint(VECTOR_NAMES)

@@ -16,6 +16,7 @@ from annservice.formats.names import (
     VECTOR_NAMES,
     is_label,
     listed,
+    names_vectors,
     plain,
     select,
     select_one,
@@ -132,7 +133,7 @@ def _unnamed_id(file: Input, free: list[Column], vector_is_known: bool) -> Colum
 def _whole_vectors(file: Input, free: list[Column]) -> list[Column]:
     """The column with a vector in each cell, if there is one."""
     found = [column for column in free if column.holds_vectors]
-    called = [column for column in found if set(words(column.name)) & set(VECTOR_NAMES)]
+    called = [column for column in found if names_vectors(column.name)]
     if not called:
         for column in free:
             if plain(column.name) in VECTOR_NAMES and column.present and not column.is_numeric:

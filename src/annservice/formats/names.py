@@ -45,6 +45,11 @@ def is_label(name: str) -> bool:
     return plain(name) in ID_NAMES or (bool(found) and found[-1] in _LABEL_WORDS and not name[-1].isdigit())
 
 
+def names_vectors(name: str) -> bool:
+    """Whether a word of the name says so, as in "title_embedding"."""
+    return not set(words(name)).isdisjoint(VECTOR_NAMES)
+
+
 def listed(names: Iterable[str]) -> str:
     """Names for a message, without the middle of a long list."""
     quoted = [shown(name) for name in names]
