@@ -14,6 +14,9 @@ from typing import Any, TypeVar
 
 import numba
 
+from annservice.core.errors import Error
+from annservice.kernels.caching import cache_in
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Sums may be reordered into vectors. Infinities keep their meaning, which full fast-math would not allow.
@@ -50,13 +53,13 @@ def cache_folder() -> Path | None:
 def entry(function: F) -> F:
     """A kernel that Python calls. It releases the GIL, cannot allocate, and is cached on disk."""
     dispatcher = _njit(**_OPTIONS)(function)
+    if dispatcher is function:
+        raise Error(
+            "NUMBA_DISABLE_JIT is set, but annservice's kernels work on raw memory and run only compiled. "
+            "Unset it, or run `annservice serve` without it and connect to its URL."
+        )
     if (folder := cache_folder()) is not None:
-        # Numba has one setting for all packages, and reads it here.
-        theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)  # type: ignore[attr-defined]
-        try:
-            dispatcher.enable_caching()
-        finally:
-            numba.config.CACHE_DIR = theirs  # type: ignore[attr-defined]
+        cache_in(folder, dispatcher)
     return dispatcher
 
 

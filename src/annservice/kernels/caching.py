@@ -1,0 +1,77 @@
+"""Numba's cache of compiled kernels, such that a damaged file or a full disk costs only a compilation."""
+
+import logging
+import pickle
+import zlib
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
+
+_config: Any = numba.config
+_log = logging.getLogger(__name__)
+
+
+def cache_in(folder: Path, dispatcher: Any) -> None:
+    # Numba has one setting for all packages, and reads it here.
+    theirs, _config.CACHE_DIR = _config.CACHE_DIR, str(folder)
+    try:
+        # With no room in the folder, Numba raises, or picks a place that all versions of the sources share.
+        with suppress(RuntimeError):
+            cache = _ForgivingCache(dispatcher.py_func)
+            if Path(cache.cache_path).is_relative_to(folder):
+                dispatcher._cache = cache
+    finally:
+        _config.CACHE_DIR = theirs
+
+
+class _ForgivingCache(FunctionCache):
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        self._cache_file: Any = _ChecksummedFiles(self._cache_file)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception as error:  # Unpickling garbage can raise anything.
+            _log.warning("A kernel in %s cannot be read, and is compiled again: %r", self.cache_path, error)
+            # Saving reads the index first, and that may be the damaged file.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except Exception as error:
+            _log.warning(
+                "A kernel cannot be saved in %s, so the next start compiles it again: %r. "
+                "Free some space, or set ANNSERVICE_CACHE_DIR to another folder.",
+                self.cache_path,
+                error,
+            )
+
+
+class _ChecksummedFiles:
+    """Damaged machine code would end the process, so it must never be loaded."""
+
+    def __init__(self, files: Any) -> None:
+        self._files = files
+        self.flush = files.flush
+
+    def save(self, key: Any, data: Any) -> None:
+        # With its key, because an index that was saved without its data can name another signature's file.
+        pickled = dumps((key, data))
+        self._files.save(key, (pickled, zlib.crc32(pickled)))
+
+    def load(self, key: Any) -> Any:
+        if (saved := self._files.load(key)) is None:
+            return None
+        pickled, checksum = saved
+        if zlib.crc32(pickled) != checksum:
+            raise ValueError("it fails its checksum")
+        saved_key, data = pickle.loads(pickled)
+        return data if saved_key == key else None
