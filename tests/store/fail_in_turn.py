@@ -56,6 +56,8 @@ def fail_in_turn(operation, sound, faulty):
                 allowed = [after]
             except annservice.Error as error:
                 assert not isinstance(error, annservice.Corrupt), error
+                if error_number.value == errno.EIO:
+                    assert type(error) is annservice.Error and os.strerror(errno.EIO) in str(error), error
                 allowed = [before, after]
             if countdown.value:
                 countdown.value = 0

@@ -1,5 +1,6 @@
 """Kills, failing system calls and a full disk."""
 
+import errno
 import json
 import os
 import shutil
@@ -16,6 +17,23 @@ from benchmarks.kill_soak import soak
 from tests.servers import running_server
 
 HERE = Path(__file__).parent
+
+FAILS_ONE_WRITE = """
+import ctypes, os, sys, annservice
+
+library, folder = ctypes.CDLL(os.environ["LD_PRELOAD"]), os.environ["FAULTY_FOLDER"]
+with annservice.connect(folder) as db:
+    points = db.create_collection("c", dim=1, seed=0)
+    for number in map(int, sys.argv[1:]):
+        ctypes.c_int.in_dll(library, "error_number").value = number
+        ctypes.c_int.in_dll(library, "countdown").value = 1
+        try:
+            points.upsert(["failed"], [[1]])
+        except annservice.Error as error:
+            print(error.code, os.strerror(number) in str(error), db._contents("c").catalog.in_doubt)
+        points.upsert([number], [[1]])
+    print(points.count())
+"""
 
 
 @pytest.fixture
@@ -40,6 +58,14 @@ def test_each_write_sync_and_rename_may_fail(faulty):
     assert run.returncode == 0, run.stderr
     # The least is a drop: one rename and one sync.
     assert min(json.loads(run.stdout).values()) >= 2
+
+
+def test_a_failed_write_is_a_full_disk_only_if_it_is_one(faulty):
+    numbers = (errno.EIO, errno.EROFS, errno.ESTALE, errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    command = [sys.executable, "-c", FAILS_ONE_WRITE, *map(str, numbers)]
+    run = subprocess.run(command, env=os.environ | faulty, capture_output=True, text=True)
+    expected = ["internal True True"] * 3 + ["disk_full False False"] * 3 + ["6"]
+    assert run.stdout.splitlines() == expected, run.stderr
 
 
 def test_a_full_disk_refuses_writes_until_there_is_room(faulty, tmp_path):

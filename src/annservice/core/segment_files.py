@@ -11,6 +11,7 @@ import math
 import mmap
 import os
 import struct
+import sys
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -30,7 +31,7 @@ _MAGIC = b"ANNARRAY"
 _HEADER = struct.Struct("<8sIQQI")
 _HEADER_BYTES = _HEADER.size + 4
 _BLOCK_BYTES = 16 << 20
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def check_version(version: int, what: str) -> None:
@@ -47,7 +48,7 @@ def file_errors(doing: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno in _NO_ROOM:
+        if error.errno in NO_ROOM:
             raise no_room(doing) from error
         raise Error(f"Could not {doing}: {error.strerror or error}.") from error
 
@@ -58,7 +59,7 @@ def no_room(doing: str) -> DiskFull:
 
 def sync_file(file: BinaryIO) -> None:
     file.flush()
-    os.fsync(file.fileno())
+    _sync(file.fileno())
 
 
 def sync_folder(folder: Path) -> None:
@@ -66,9 +67,23 @@ def sync_folder(folder: Path) -> None:
     if os.name == "posix":
         descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            _sync(descriptor)
         finally:
             os.close(descriptor)
+
+
+def _sync(descriptor: int) -> None:
+    if sys.platform == "darwin":
+        import fcntl
+
+        # There `fsync` stops at the drive's cache, and is only for file systems that lack the full call.
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+        except OSError as error:
+            if error.errno in (errno.EIO, *NO_ROOM):
+                raise
+    os.fsync(descriptor)
 
 
 class ArrayFileWriter:

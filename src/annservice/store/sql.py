@@ -1,21 +1,22 @@
 """One SQLite database: a connection that writes, one that reads beside it, and their errors as ours."""
 
 import copy
+import ctypes
 import os
 import sqlite3
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
+from urllib.parse import quote
 
-from annservice.core.errors import Corrupt, Error
-from annservice.core.segment_files import no_room
+from annservice.core.errors import Conflict, Corrupt, Error
+from annservice.core.segment_files import NO_ROOM, no_room
 
-# SQLite reports a quota or a limit on file size as a failed write.
-_NO_ROOM = ("SQLITE_FULL", "SQLITE_IOERR_WRITE")
 _DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR", "SQLITE_CONSTRAINT", "SQLITE_IOERR_SHORT_READ")
 _LOG_BYTES_KEPT = 1 << 20
+_raise_from_errno = ctypes.pythonapi.PyErr_SetFromErrno
 
 
 class Link:
@@ -87,10 +88,11 @@ def open_links(path: Path | None, create: bool) -> tuple[Link, Link]:
         raise
 
 
-def _connect(path: Path | None, create: bool) -> Link:
+def _connect(path: PurePath | None, create: bool) -> Link:
     # unix-excl keeps the log's index in this process's memory, so the folder may be on a network disk.
     options = f"mode={'rwc' if create else 'rw'}{'&vfs=unix-excl' if os.name == 'posix' else ''}"
-    address = ":memory:" if path is None else f"{path.as_uri()}?{options}"
+    # With its separators escaped, SQLite takes the path as it is. It refuses the host in a UNC path's own URI.
+    address = ":memory:" if path is None else f"file:{quote(os.fsencode(path), safe='')}?{options}"
     with _sqlite_errors():
         return Link(sqlite3.connect(address, uri=True, isolation_level=None, check_same_thread=False))
 
@@ -105,10 +107,25 @@ def _sqlite_errors() -> Iterator[None]:
 
 def _translated(error: Exception) -> Error:
     name = getattr(error, "sqlite_errorname", "SQLITE_CORRUPT")
-    if name in _NO_ROOM:
+    cause = _last_system_error() if name.startswith("SQLITE_IOERR") else None
+    # SQLite reports a quota or a limit on file size as any other failed write. A failed sync may have stored.
+    if name == "SQLITE_FULL" or (name == "SQLITE_IOERR_WRITE" and cause and cause.errno in NO_ROOM):
         return no_room("store the write")
     if name.startswith(_DAMAGE):
         return Corrupt(f"SQLite cannot read the catalog: {error}.")
+    if name == "SQLITE_BUSY":
+        return Conflict("The catalog is in use by another process. Stop that one, and try again.")
     return Error(
-        f"SQLite failed on the catalog: {error} ({name}). Check the disk and the folder's permissions."
+        f"SQLite failed on the catalog: {cause.strerror if cause else error} ({name}). "
+        "Check the disk and the folder's permissions."
     )
+
+
+def _last_system_error() -> OSError | None:
+    """This thread's `errno`, which is what `sqlite3_system_errno` reports. Python does not offer that call."""
+    try:
+        _raise_from_errno(ctypes.py_object(OSError))
+    except OSError as error:
+        if error.errno and os.name == "posix":
+            return error
+    return None
