@@ -18,6 +18,7 @@ _HOST_AND_PORT = re.compile(r"([\w.-]{2,}|\[[0-9a-fA-F:]+\]):[0-9]{1,5}/?")
 def connect(target: str | os.PathLike[str], api_key: str | None = None, **options: Any) -> Database:
     """Open `":memory:"`, a data folder, which is created if need be, or a server's URL.
 
+    Connections of one process to the same folder share it, and it stays open until all are closed.
     `api_key` and the other options, such as `timeout`, are for a server.
 
     >>> with connect(":memory:") as db:

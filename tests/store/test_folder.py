@@ -1,6 +1,9 @@
 """What a data folder keeps, what it lets go of, and who may hold it."""
 
+import errno
+import fcntl
 import io
+import os
 import shutil
 import subprocess
 import sys
@@ -8,14 +11,15 @@ import tarfile
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 import pytest
 
 import annservice
 from annservice import Conflict, InvalidInput, TooLarge, Unavailable
-from annservice.store import LocalDatabase, checking
+from annservice.core.segment_files import sync_file, sync_folder
+from annservice.store import LocalDatabase, checking, sql
 from annservice.store.keepers import FolderKeeper
 
 
@@ -53,7 +57,7 @@ def test_a_restart_rebuilds_nothing(tmp_path):
 def test_a_second_holder_is_refused_by_name(tmp_path):
     with annservice.connect(tmp_path) as db:
         with pytest.raises(Conflict, match=tmp_path.name):
-            annservice.connect(tmp_path)
+            LocalDatabase(tmp_path, keeper=lambda *arguments: FolderKeeper(*arguments))
         script = "import sys, annservice; annservice.connect(sys.argv[1])"
         other = subprocess.run([sys.executable, "-c", script, tmp_path], capture_output=True, text=True)
         assert f"Conflict: The data folder {tmp_path} is in use" in other.stderr
@@ -198,3 +202,37 @@ def test_a_backup_among_the_databases_own_files_is_refused(tmp_path):
             with pytest.raises(InvalidInput, match="own files"):
                 db.backup(tmp_path / place)
         db.backup(tmp_path / "copy")
+
+
+@pytest.mark.parametrize("name", [r"\\host\share\c", r"\\?\UNC\host\share\c", r"C:\a b\50%25#é?\c"])
+def test_sqlite_is_given_a_windows_path_as_it_is(name, tmp_path, monkeypatch):
+    # On POSIX the whole of such a path is one file's name.
+    monkeypatch.chdir(tmp_path)
+    link = sql._connect(PureWindowsPath(name), create=True)
+    link.run("CREATE TABLE t (n)")
+    link.close(Unavailable())
+    assert [path.name for path in tmp_path.iterdir()] == [name]
+
+
+@pytest.mark.parametrize(
+    ("failure", "expected"),
+    [(None, ["full"] * 2), (errno.ENOTSUP, ["full", "plain"] * 2), (errno.EIO, ["full", "raised"])],
+)
+def test_on_macos_a_sync_empties_the_drives_cache(failure, expected, tmp_path, monkeypatch):
+    def control(descriptor, command):
+        calls.append({51: "full"}[command])
+        if failure:
+            raise OSError(failure, os.strerror(failure))
+
+    calls = []
+    with (tmp_path / "file").open("wb") as file, monkeypatch.context() as patch:
+        patch.setattr(sys, "platform", "darwin")
+        patch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+        patch.setattr(fcntl, "fcntl", control)
+        patch.setattr(os, "fsync", lambda descriptor: calls.append("plain"))
+        try:
+            sync_file(file)
+            sync_folder(tmp_path)
+        except OSError:
+            calls.append("raised")
+    assert calls == expected

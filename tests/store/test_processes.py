@@ -24,12 +24,38 @@ for closes in (False, True):
             folder.close()
         sys.exit()
     os.wait()
-try:
-    annservice.connect(sys.argv[1])
-except annservice.Conflict:
-    stored.upsert([1], [[1]])
+annservice.connect(sys.argv[1]).close()
+stored.upsert([1], [[1]])
 print(held.count(), flush=True)
 os.kill(os.getpid(), signal.SIGKILL)
+"""
+
+CHILD_CONNECTS = """
+import os, signal, sys, annservice
+
+def try_to_connect():
+    try:
+        annservice.connect(sys.argv[1]).close()
+        print("opened", flush=True)
+    except annservice.Conflict:
+        print("refused", flush=True)
+
+for has_open_catalog in (False, True):
+    db = annservice.connect(sys.argv[1])
+    if has_open_catalog:
+        db.create_collection("c", dim=1, seed=0).upsert([0], [[0]])
+    tried, closed = os.pipe(), os.pipe()
+    if os.fork() == 0:
+        signal.alarm(30)
+        try_to_connect()
+        os.write(tried[1], b".")
+        os.read(closed[0], 1)
+        try_to_connect()
+        sys.exit()
+    os.read(tried[0], 1)
+    db.close()
+    os.write(closed[1], b".")
+    os.wait()
 """
 
 WRITES_LATE = """
@@ -63,6 +89,12 @@ def test_a_forked_process_leaves_the_folder_to_its_parent(tmp_path):
     ended = run(FORKS, tmp_path)
     assert (ended.returncode, ended.stdout) == (-signal.SIGKILL, "2 True\n2 True\n1\n"), ended.stderr
     assert stored_ids(tmp_path) == [0, 1]
+
+
+def test_a_forked_process_connects_only_to_a_folder_that_is_free_and_that_it_has_no_part_of(tmp_path):
+    ended = run(CHILD_CONNECTS, tmp_path)
+    assert (ended.stdout.split(), ended.stderr) == (["refused", "opened", "refused", "refused"], "")
+    assert stored_ids(tmp_path) == [0]
 
 
 def test_threads_and_exit_handlers_write_after_the_main_thread(tmp_path):

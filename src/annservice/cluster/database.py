@@ -1,5 +1,6 @@
 """A data folder together with the cluster that works on it."""
 
+import threading
 import weakref
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ class ClusterDatabase(LocalDatabase):
 
     def __init__(self, path: Path, options: ClusterOptions) -> None:
         super().__init__(path, self._new_keeper)
+        self._lock = threading.Lock()
         self._keepers: weakref.WeakSet[ClusterKeeper] = weakref.WeakSet()
         try:
             if options.local_workers:

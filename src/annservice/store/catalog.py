@@ -6,7 +6,7 @@ SQLite has no checksums of its own, so every value here carries one.
 import json
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from annservice.core.arrays import Array, row_slices
 from annservice.core.errors import Corrupt, DiskFull, Error
 from annservice.core.segment_files import FORMAT_VERSION, check_version
 from annservice.core.vectors import stored_layout
+from annservice.store.lock import FolderLock, displaced, identity
 from annservice.store.sql import open_links
 
 FILE_NAME = "catalog.sqlite"
@@ -47,15 +48,22 @@ class Ledger:
 class Catalog:
     """Write only inside `transaction`."""
 
-    def __init__(self, folder: Path | None, records: dict[str, bytes] | None = None) -> None:
-        """Open the catalog in `folder`, or create one that holds `records`."""
+    def __init__(
+        self, folder: Path | None, records: dict[str, bytes] | None = None, lock: FolderLock | None = None
+    ) -> None:
+        """Open the catalog in `folder`, or create one that holds `records`. It writes only while `lock` holds."""
         path = None if folder is None else folder / FILE_NAME
         if records is None and path is not None and not (path.is_file() and path.stat().st_size):
             raise Corrupt(f"{FILE_NAME} is missing or empty.")
         self.writer, self.reader = open_links(path, create=records is not None)
         # A commit that failed late may still be found in the log after a crash, until another overwrites it.
         self.in_doubt = False
+        self._lock = lock
+        self._files: dict[Path, tuple[int, int] | None] = {}
         try:
+            if path is not None:
+                self.writer.run("PRAGMA schema_version")  # The first read opens the log.
+                self._files = {file: identity(file) for file in (path, path.with_name(f"{FILE_NAME}-wal"))}
             if records is None:
                 check_version(self.writer.value("PRAGMA user_version"), FILE_NAME)
                 self._check_tables()
@@ -84,6 +92,7 @@ class Catalog:
     def transaction(self) -> Iterator[Ledger]:
         """Atomic, and synced when it ends. Changes to the ledger that it yields are part of it."""
         with self.writer.lock:
+            self._check_in_place()
             ledger = replace(self.ledger)
             try:
                 with self.writer.transaction():
@@ -92,7 +101,28 @@ class Catalog:
             except BaseException as error:
                 self.in_doubt |= not isinstance(error, DiskFull)
                 raise
+            try:
+                self._check_in_place()
+            except Error as error:
+                # The catalog is now ahead of its callers, so it stays shut even if the files come back.
+                self.in_doubt = True
+                self.close(error)
+                raise
             self.ledger, self.in_doubt = ledger, False
+
+    def _check_in_place(self) -> None:
+        """SQLite writes on to open files that have lost their names, where no later start would look."""
+        if self._lock:
+            self._lock.check()
+        self._check_files()
+
+    def _check_files(self) -> None:
+        for file, opened in self._files.items():
+            if identity(file) != opened:
+                # This saves what a removed log held, and keeps the log from being applied to another catalog.
+                with suppress(Error):
+                    self.empty_log()
+                raise displaced(file)
 
     def put(self, name: str, value: bytes | None) -> None:
         if value is None:
@@ -158,6 +188,8 @@ class Catalog:
         return self.reader.value("PRAGMA page_count") * self.reader.value("PRAGMA page_size")
 
     def close(self, reason: Error) -> None:
+        with suppress(Error):
+            self._check_files()  # SQLite leaves the log of a displaced catalog as it is.
         self.reader.close(reason)
         self.writer.close(reason)
 

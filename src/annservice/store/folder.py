@@ -7,14 +7,12 @@ import zlib
 from contextlib import suppress
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from annservice.core.errors import Conflict, Error, InvalidInput
 from annservice.core.segment_files import file_errors, sync_folder
 from annservice.model.names import NAME
+from annservice.store.lock import FolderLock
 
 COLLECTIONS = "collections"
-_LOCK = "annservice.lock"
 _SCRATCH = "annservice.scratch"
 _UNFINISHED = "unfinished"
 
@@ -42,21 +40,17 @@ class DataFolder:
         self._collections = self.path / COLLECTIONS
         if self.path.exists() and not self.path.is_dir():
             raise InvalidInput(f"{self.path} is a file. Pass a folder for the data.")
-        self._lock = FileLock(self.path / _LOCK, blocking=False, thread_local=False)
         with file_errors(f"open the data folder {self.path}"):
             make_folder(self._collections)
-            try:
-                self._lock.acquire()
-            except Timeout:
-                raise Conflict(
-                    f"The data folder {self.path} is in use by another process or connection. "
-                    "Close that one, or if it is a server, use its URL."
-                ) from None
+            self.lock = FolderLock(self._collections)
             try:
                 self._clear_leftovers()
-            except OSError:
-                self.close()
+            except BaseException:
+                self.lock.release()
                 raise
+
+    def is_at(self, path: Path) -> bool:
+        return self.lock.covers(path.expanduser().resolve() / COLLECTIONS)
 
     def names(self) -> list[str]:
         folders = {
@@ -78,6 +72,11 @@ class DataFolder:
     def begin(self, name: str) -> None:
         """Make a collection's folder, which a start removes again unless `publish` has been called."""
         with file_errors(f"create collection {name!r}"):
+            if any(self.of(name).glob("*")) and not (self.of(name) / _UNFINISHED).exists():
+                raise Conflict(
+                    f"{self.of(name)} appeared while the data folder was in use. "
+                    "Remove it, or close every connection to the data folder and connect again."
+                )
             staged = Path(tempfile.mkdtemp(dir=self.scratch)) / name
             try:
                 staged.mkdir()
@@ -89,6 +88,7 @@ class DataFolder:
                 shutil.rmtree(staged.parent, ignore_errors=True)
 
     def publish(self, name: str) -> None:
+        self.lock.check()
         with file_errors(f"create collection {name!r}"):
             sync_folder(self._collections)
             sync_folder(self.of(name))
@@ -102,17 +102,18 @@ class DataFolder:
 
     def withdraw(self, name: str) -> Path:
         """Move a collection out in one step. Pass the result to `erase`."""
+        self.lock.check()
+        withdrawn = self.scratch / uuid.uuid4().hex
         with file_errors(f"drop collection {name!r}"):
-            return self.of(name).rename(self.scratch / uuid.uuid4().hex)
+            if self.of(name).exists():
+                self.of(name).rename(withdrawn)
+        return withdrawn
 
     def erase(self, withdrawn: Path) -> None:
         # Files go only once the move is durable, or a crash could bring back half a collection.
         with file_errors("finish dropping the collection"):
             sync_folder(self._collections)
         shutil.rmtree(withdrawn, ignore_errors=True)
-
-    def close(self) -> None:
-        self._lock.release()
 
     def _clear_leftovers(self) -> None:
         self.scratch.mkdir(exist_ok=True)
