@@ -145,16 +145,16 @@ def test_a_damaged_calibration_is_dropped(data, original):
 
 
 def test_a_newer_catalog_is_refused_by_name(data):
-    run_sql(data, "PRAGMA user_version = 2")
-    with annservice.connect(data) as db, pytest.raises(Corrupt, match=r"'hurt'.*format version 2.*Upgrade"):
+    run_sql(data, "PRAGMA user_version = 3")
+    with annservice.connect(data) as db, pytest.raises(Corrupt, match=r"'hurt'.*format version 3.*Upgrade"):
         db.collection("hurt")
 
 
 def test_a_newer_index_file_is_refused_by_name(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(segment_files, "FORMAT_VERSION", 2)
+        patch.setattr(segment_files, "FORMAT_VERSION", 3)
         annservice.Index(2).save(tmp_path / "saved")
-    with pytest.raises(Corrupt, match=r"saved has format version 2.*Upgrade"):
+    with pytest.raises(Corrupt, match=r"saved has format version 3.*Upgrade"):
         annservice.Index.load(tmp_path / "saved")
 
 

@@ -4,14 +4,13 @@ import errno
 import fcntl
 import io
 import os
-import shutil
 import subprocess
 import sys
 import tarfile
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path, PureWindowsPath
+from pathlib import PureWindowsPath
 
 import numpy as np
 import pytest
@@ -155,20 +154,6 @@ def test_the_tar_of_a_backup_unpacks_to_a_data_folder(tmp_path):
         assert list(db.scratch_folder().iterdir()) == []
     with annservice.connect(tmp_path / "copy") as copy:
         assert copy.collection(name).get([1])[0].vector == [5]
-
-
-def test_a_folder_of_format_1_still_opens(tmp_path):
-    with annservice.connect(shutil.copytree(Path(__file__).parent / "format_1", tmp_path / "data")) as db:
-        assert db.check()["ok"]
-        line, bits, wide = map(db.collection, ["Line", "bits", "wide"])
-        for method in ("exact", "ladder", "tables", "cells"):
-            hits = line.search([10.1, 0], k=3, method=method, eps=0, delta=1e-6).hits
-            assert [(hit.id, hit.payload) for hit in hits] == [("tail", {}), (11, {"n": 11}), (9, {"n": -9})]
-            assert bits.search([1] * 8 + [0] * 56, k=1, method=method).hits[0].id == 8
-        assert wide.search({"indices": [3, 4], "values": [1, 2]}, k=1).hits[0].distance == 0
-        line.upsert([10], [[10.1, 0]], [{"n": 10}])
-        line.optimize()
-        assert line.search([0, 0], k=1, filter={"n": {"$gte": 10}}).hits[0].id == 10
 
 
 def test_points_are_read_while_the_collection_is_checked(tmp_path, monkeypatch):

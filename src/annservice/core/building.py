@@ -52,7 +52,7 @@ def build_segment(
     """One new segment with the living rows of `sources`, of which there must be some."""
     only = sources[0].data if len(sources) == 1 and sources[0].alive is None else None
     with kernels.building():
-        if isinstance(only, Segment) and only.has_graph != graph:
+        if isinstance(only, Segment) and only.has_graph != graph and not only.is_outdated:
             arrays = {name: array for name, array in only.arrays.items() if not name.startswith("graph_")}
             segment = Segment(uuid.uuid4().hex, arrays, only.meta)
         else:

@@ -1,10 +1,8 @@
 """Measures the least γ with which a calibrated search keeps its promise, with 95% confidence."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from statistics import NormalDist
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,12 +10,11 @@ from annservice.core.arrays import Array
 from annservice.core.laws import allowed_failures, sign_spreads
 from annservice.core.parts import Segment, Snapshot
 from annservice.core.planner import Plan, make_plan
-from annservice.core.promises import Calibration, sample_size
+from annservice.core.promises import PROVEN_SHARE, Calibration, why_not_calibrated
 from annservice.core.protocol import CELLS, GRAPH, SCREENED, VERIFIED, Hits
+from annservice.core.sampling import Run, Sample, proven_plan
 from annservice.core.scoring import score
 from annservice.core.settings import Request, Settings
-
-Run = Callable[[Plan, Array, Array | None], Hits]
 
 _RISK = 0.05
 _GAMMAS = {
@@ -26,33 +23,6 @@ _GAMMAS = {
 }
 _HALVINGS = 4
 _BATCH = 250
-_TRUTH_DELTA = 1e-6
-"""The true neighbours come from a search with ε = 0 and this δ, which is far faster than a scan."""
-
-
-class Sample(NamedTuple):
-    """Queries, the stored id that each leaves out, their true distances, and what a proven answer costs."""
-
-    queries: Array
-    leave_out: Array | None
-    truth: Array
-    proven_work: float
-
-
-def draw_sample(settings: Settings, snapshot: Snapshot, k: int, given: Array | None, run: Run) -> Sample:
-    """The given queries, or else stored points, each left out of its own search."""
-    queries, leave_out = given, None
-    if queries is None:
-        ids = np.sort(np.concatenate([part.data.ids[part.mask()] for part in snapshot.parts]))
-        leave_out = np.random.default_rng([settings.seed, len(ids)]).choice(
-            ids, sample_size(snapshot), replace=False
-        )
-        queries = snapshot.vectors_of(leave_out)
-    plan = make_plan(
-        settings.metric, settings.dim, snapshot.parts, Request(k, 0.0, _TRUTH_DELTA, "proven", 1.0)
-    )
-    hits = run(plan, queries, leave_out)
-    return Sample(queries, leave_out, hits.distances, _work(plan, hits))
 
 
 def calibrate(
@@ -62,20 +32,28 @@ def calibrate(
     segments = [(part.data, part.count) for part in snapshot.parts if isinstance(part.data, Segment)]
     has_graph = request.method != "cells" and any(segment.has_graph for segment, _ in segments)
     methods = ["graph"] * has_graph + ["cells"] * (request.method != "graph" or not has_graph)
-    size = len(sample.queries)
+    size = sample.size
     # Choosing between two on the same queries splits the risk, and few queries have none to spare.
-    if allowed_failures(size, request.delta, _RISK / len(methods)) < 0:
+    if _allowed(size, request, _RISK / len(methods)) < 0:
         methods = methods[-1:]
     # Most true neighbours lie well inside τ, so the screen drops far fewer of them than this share.
     spreads = sign_spreads(max(1e-9, min(request.delta, 1 - request.recall)))
     best = Calibration(None, 0.0, spreads, size, {s.name: count for s, count in segments}, snapshot.count)
+    if why_not_calibrated(snapshot, request, False, size):
+        return best
+    proven = proven_plan(settings, snapshot, request.k)
+    proven_work = _work(proven, run(proven, sample.queries[:_BATCH], sample.leave_out[:_BATCH]))
     trials = _Trials(settings, snapshot, request, sample, run, _RISK / len(methods))
     # A stopping rule that reads far more than the proof does is of no use, unless its method was asked for.
-    least_work = (2 if request.method == "auto" else 20) * sample.proven_work
+    least_work = (2 if request.method == "auto" else 20) * proven_work
     for method in methods:
         if found := trials.least_gamma(replace(best, method=method), least_work):
             best, least_work = found
     return best
+
+
+def _allowed(queries: int, request: Request, risk: float) -> int:
+    return allowed_failures(queries, request.delta * (1 - PROVEN_SHARE), risk)
 
 
 class _Trials:
@@ -86,7 +64,9 @@ class _Trials:
     ) -> None:
         self._settings, self._snapshot, self._request = settings, snapshot, request
         self._sample, self._run = sample, run
-        self._failures = allowed_failures(len(sample.queries), request.delta, risk)
+        # γ must pass on both, so they need not split the risk.
+        groups = sample.as_they_are, sample.distinct
+        self._groups = [(group, _allowed(int(group.sum()), request, risk)) for group in groups]
         self._spreads = -NormalDist().inv_cdf(risk)
 
     def least_gamma(self, candidate: Calibration, most_work: float) -> tuple[Calibration, float] | None:
@@ -112,24 +92,26 @@ class _Trials:
 
     def _try(self, candidate: Calibration) -> tuple[bool, float]:
         """Whether the promise and the recall hold, and the mean work. It gives up once they cannot."""
-        queries, leave_out, truth, _ = self._sample
-        plan = make_plan(
-            self._settings.metric, self._settings.dim, self._snapshot.parts, self._request, candidate
-        )
-        size = len(queries)
-        misses, failures, works = np.zeros(size), 0, []
+        sample, request = self._sample, self._request
+        plan = make_plan(self._settings.metric, self._settings.dim, self._snapshot.parts, request, candidate)
+        size = len(sample.queries)
+        misses, broken, works = np.zeros(size), np.zeros(size, bool), []
         for start in range(0, size, _BATCH):
             rows = slice(start, start + _BATCH)
-            hits = self._run(plan, queries[rows], None if leave_out is None else leave_out[rows])
-            scores = score(hits.distances, truth[rows], self._request)
-            misses[rows] = 1 - scores.recall
-            failures += int(scores.broken.sum())
+            hits = self._run(plan, sample.queries[rows], sample.leave_out[rows])
+            recall, broken[rows] = score(hits.distances, sample.truth[rows], request)
+            misses[rows] = 1 - recall
             works.append(_work(plan, hits))
-            if failures > self._failures or misses.mean() > 1 - self._request.recall:
-                return False, float(np.mean(works))
+            for group, allowed in self._groups:
+                if broken[group].sum() > allowed or misses[group].mean() > 1 - request.recall:
+                    return False, float(np.mean(works))
+        kept = all(self._least_recall(misses[group]) >= request.recall for group, _ in self._groups)
+        return kept, float(np.mean(works))
+
+    def _least_recall(self, misses: Array) -> float:
         # The added term keeps the bound honest when misses are too rare to show their variance.
-        doubt = self._spreads * math.sqrt((misses.var() + 1 / (self._request.k * size)) / size)
-        return bool(1 - misses.mean() - doubt >= self._request.recall), float(np.mean(works))
+        variance = misses.var() + 1 / (self._request.k * len(misses))
+        return float(1 - misses.mean() - self._spreads * math.sqrt(variance / len(misses)))
 
 
 def _work(plan: Plan, hits: Hits) -> float:

@@ -1,15 +1,19 @@
 """Keeps an engine's calibrations: which exist, which are wanted, and on what queries they are made."""
 
+import math
+import sys
 import threading
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from annservice.core.arrays import Array
-from annservice.core.calibration import Sample, calibrate, draw_sample
+from annservice.core.calibration import calibrate
+from annservice.core.errors import InvalidInput
 from annservice.core.parts import Snapshot
 from annservice.core.planner import Plan
 from annservice.core.promises import Calibration, CalibrationKey, sample_size, why_not_calibrated
 from annservice.core.protocol import Hits
+from annservice.core.sampling import Sample, draw_sample
 from annservice.core.settings import Request
 
 if TYPE_CHECKING:
@@ -22,9 +26,18 @@ _ATTEMPTS = 3
 
 
 def load_calibrations(state: dict[str, Any]) -> dict[CalibrationKey, Calibration]:
-    return {
-        CalibrationKey(**kept["for"]): Calibration(**kept["found"]) for kept in state.get("calibrations", [])
-    }
+    """Those of format 1, under another key, are not read: copies may have fooled them."""
+    return {CalibrationKey(**kept["for"]): Calibration(**kept["found"]) for kept in state.get("measured", [])}
+
+
+def check_recalibration(snapshot: Snapshot, request: Request, filtered: bool, queries: int) -> None:
+    if reason := why_not_calibrated(snapshot, request, filtered, queries):
+        if why_not_calibrated(snapshot, request, filtered, sys.maxsize):
+            raise InvalidInput(f"Cannot recalibrate: {reason}. Audit without recalibrate.")
+        raise InvalidInput(
+            f"Cannot recalibrate: {reason}. Pass {math.ceil(3 / request.delta):,} or more. "
+            "Repeats and near repeats of a query count once."
+        )
 
 
 class Calibrator:
@@ -52,10 +65,15 @@ class Calibrator:
             return "the audit found that live queries differ from those it was calibrated on"
         if reason := why_not_calibrated(snapshot, request, filtered, size):
             return reason
+        if snapshot.is_outdated:
+            return "segments from an earlier release are being rebuilt"
         found = snapshot.calibrations.get(CalibrationKey.of(request))
         if found is None or not found.is_fresh(snapshot):
             return None
-        return found if found.method else "no stopping rule both kept the promise and saved work"
+        if found.method:
+            return found
+        too_few = why_not_calibrated(snapshot, request, filtered, found.queries)
+        return too_few or "no stopping rule both kept the promise and saved work"
 
     def want(self, request: Request) -> None:
         if len(self._wanted) < _MOST_WANTED:
@@ -88,10 +106,15 @@ class Calibrator:
             self._publish({}, self.queries, suspended=True)
 
     def recalibrate(self, queries: Array, request: Request) -> None:
+        """Too few distinct queries are refused, and change nothing."""
         with self._lock:
+            snapshot = self._engine.snapshot
+            check_recalibration(snapshot, request, False, len(queries))
+            sample = draw_sample(self._engine.settings, snapshot, request.k, queries, self._run)
+            check_recalibration(snapshot, request, False, sample.size)
             with self._engine.lock:
                 self._publish({}, queries.copy(), suspended=False)
-            self._sample = None
+            self._sample = _contents(snapshot, request.k), sample
             self.ensure(request._replace(guarantee="calibrated"))
 
     def stored(self) -> Stored:
@@ -122,7 +145,7 @@ class Calibrator:
 
     def _sample_for(self, snapshot: Snapshot, k: int) -> Sample:
         """The last sample serves again for other targets, while the contents stand."""
-        contents = k, [(len(part.data), part.count, part.data.serials[-1]) for part in snapshot.parts]
+        contents = _contents(snapshot, k)
         if self._sample is None or self._sample[0] != contents:
             self._sample = contents, draw_sample(self._engine.settings, snapshot, k, self.queries, self._run)
         return self._sample[1]
@@ -138,6 +161,10 @@ class Calibrator:
         self._engine.publish(calibrations=calibrations)
 
 
+def _contents(snapshot: Snapshot, k: int) -> object:
+    return k, [(len(part.data), part.count, part.data.serials[-1]) for part in snapshot.parts]
+
+
 def _state(calibrations: dict[CalibrationKey, Calibration], suspended: bool) -> dict[str, Any]:
     kept = [{"for": key._asdict(), "found": asdict(found)} for key, found in calibrations.items()]
-    return {"calibrations": kept, "suspended": suspended}
+    return {"measured": kept, "suspended": suspended}

@@ -61,7 +61,7 @@ def draw_cells(
     return arrays | {
         "cell_block_starts": block_starts,
         "cell_blocks": allocate("cell_blocks", (int(block_starts[-1]), block_bytes(width)), np.uint8),
-        "sign_rotation": draw_rotation(width, rng),
+        "cell_rotation": draw_rotation(width, rng),
         # Makes the rounding errors of a query's lookup tables independent and uniform.
         "sign_dither": rng.random(width // 4, np.float32),
     }
@@ -103,12 +103,12 @@ class CellWriter:
         self._arrays["cell_radii"][self._cell] = radius
 
     def _add_signs(self, points: Array) -> None:
-        signs, count = self._arrays["sign_rotation"], -(-len(points) // LANES)
+        rotation, count = self._arrays["cell_rotation"], -(-len(points) // LANES)
         first = self._arrays["cell_block_starts"][self._cell] + self._written // LANES
-        centres = np.repeat(self._kernels.rotate(self._centre[None], signs), count, axis=0)
+        centres = np.repeat(self._kernels.rotate(self._centre[None], rotation), count, axis=0)
         blocks = self._arrays["cell_blocks"][first : first + count]
         members = in_lanes(np.arange(len(points)))
-        self._kernels.sign_blocks(self._kernels.rotate(points, signs), centres, members, blocks)
+        self._kernels.sign_blocks(self._kernels.rotate(points, rotation), centres, members, blocks)
 
 
 def in_lanes(rows: Array) -> Array:

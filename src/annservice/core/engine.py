@@ -4,8 +4,6 @@ Every change publishes a new immutable snapshot. A search reads one snapshot and
 """
 
 import logging
-import math
-import sys
 import threading
 import time
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from annservice.core.arrays import Array
-from annservice.core.calibrator import Calibrator, Stored, load_calibrations
+from annservice.core.calibrator import Calibrator, Stored, check_recalibration, load_calibrations
 from annservice.core.errors import Error, InvalidInput
 from annservice.core.keeper import Keeper
 from annservice.core.merging import Merge, has_graph, pieces
 from annservice.core.parts import Part, Rows, Segment, Snapshot
 from annservice.core.planner import Plan, make_plan
-from annservice.core.promises import Calibration, CalibrationKey, why_not_calibrated
+from annservice.core.promises import Calibration, CalibrationKey
 from annservice.core.protocol import Kernels
 from annservice.core.results import AuditReport
 from annservice.core.scoring import Scores, exact_request, score
@@ -161,14 +159,8 @@ class Engine:
         snapshot = snapshot or self.snapshot
         if not len(queries):
             raise InvalidInput("queries is empty. Pass at least one query to audit.")
-        if recalibrate and (reason := why_not_calibrated(snapshot, request, masks is not None, len(queries))):
-            more_would_do = not why_not_calibrated(snapshot, request, masks is not None, sys.maxsize)
-            fix = (
-                f"Pass {math.ceil(3 / request.delta):,} or more"
-                if more_would_do
-                else "Audit without recalibrate"
-            )
-            raise InvalidInput(f"Cannot recalibrate: {reason}. {fix}.")
+        if recalibrate:
+            check_recalibration(snapshot, request, masks is not None, len(queries))
         found = self.search(queries, request, snapshot=snapshot, masks=masks).distances
         recall, broken = self.score(queries, request, found, snapshot, masks)
         if recalibrate:

@@ -61,7 +61,7 @@ def _rotated_points(segment: Segment, kernels: Kernels) -> Array:
 
     def rotate(rows: slice) -> None:
         points[rows] = kernels.rotate(
-            segment.space.embed(segment.vectors[rows]), segment.arrays["sign_rotation"]
+            segment.space.embed(segment.vectors[rows]), segment.arrays["cell_rotation"]
         )
 
     run_all(rotate, row_slices(len(segment), 8 * segment.space.width))
@@ -78,7 +78,7 @@ def _choose_edges(segment: Segment, kernels: Kernels, points: Array) -> Array:
     diverse, nearest = np.empty((rows, LANES), np.int32), np.empty((rows, LANES), np.int32)
 
     def list_neighbours(task: slice) -> None:
-        lists = run_plan(plan, kernels, segment.vectors[task], 1, numbers[task]).ids.astype(np.int32)
+        lists = run_plan(plan, kernels, segment.vectors[task], 1, numbers[task, None]).ids.astype(np.int32)
         nearest[task] = lists[:, :LANES]
         kernels.prune(points, task.start, lists, _STRICT, diverse[task])
 

@@ -248,8 +248,10 @@ class Index:
         return result
 
     def _ready(self, request: Request) -> Request:
-        """An index, unlike a collection, waits for the calibration that a request needs."""
+        """An index, unlike a collection, waits for the calibration that a request needs, and for codes to measure."""
         if request.guarantee == "calibrated" and request not in self._engine.snapshot.plans:
+            if self._engine.snapshot.is_outdated:
+                self._engine.upkeep.optimize()
             self._engine.calibrator.ensure(request)
         return request
 

@@ -78,9 +78,13 @@ def draw_ladder(
             matrices[replica, rung, :, : bits // 8] = np.packbits(ones, axis=1, bitorder="little")
         return arrays | {"ladder_matrices": matrices}
     width = max(width, bits, 256)
-    signs = np.stack([draw_rotation(width, rng) for _ in range(replicas + 1)])
+    rotations = np.stack([draw_rotation(width, rng) for _ in range(replicas + 1)])
     dither = rng.uniform(0, 2, (replicas + 1, bits)).astype(np.float32)
-    return arrays | {"ladder_signs": signs, "ladder_dither": dither, "ladder_gains": grid_gains(steps, width)}
+    return arrays | {
+        "ladder_rotations": rotations,
+        "ladder_dither": dither,
+        "ladder_gains": grid_gains(steps, width),
+    }
 
 
 def encode(kernels: Kernels, arrays: dict[str, Array], replica: int, rows: Array, codes: Array) -> None:
@@ -88,8 +92,8 @@ def encode(kernels: Kernels, arrays: dict[str, Array], replica: int, rows: Array
     if "ladder_matrices" in arrays:
         kernels.parity_codes(rows, arrays["ladder_matrices"][replica], codes)
     else:
-        signs, dither = arrays["ladder_signs"][replica], arrays["ladder_dither"][replica]
-        kernels.grid_codes(rows, signs, dither, arrays["ladder_gains"], codes)
+        rotation, dither = arrays["ladder_rotations"][replica], arrays["ladder_dither"][replica]
+        kernels.grid_codes(rows, rotation, dither, arrays["ladder_gains"], codes)
 
 
 def encode_rows(kernels: Kernels, arrays: dict[str, Array], start: int, rows: Array) -> None:

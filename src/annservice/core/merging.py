@@ -30,6 +30,9 @@ def next_merge(
     pause, a quarter is enough, and graphs are built.
     """
     by_size = sorted(segments, key=lambda part: part.count)
+    # Nothing screens these, so each gets its codes first, and its graph in a later turn.
+    if outdated := [part for part in by_size if part.is_outdated]:
+        return Merge(outdated[-1:], graph=False)
     sources = [part for part in by_size if part.count < (1 - _MOST_DEAD) * len(part.data)][:1]
     if not sources or sources[0].count:
         fanout, smaller = _SETTLED_FANOUT if settled else _EAGER_FANOUT if eager else _BUSY_FANOUT, 0
@@ -87,6 +90,7 @@ def _changes_nothing(merge: Merge) -> bool:
     return (
         not others
         and isinstance(first.data, Segment)
+        and not first.is_outdated
         and first.alive is None
         and has_graph(first) == merge.graph
     )

@@ -73,6 +73,11 @@ class Segment:
         return "graph_blocks" in self.arrays
 
     @property
+    def is_outdated(self) -> bool:
+        """Whether its codes are under the rotation of format 1, which left some columns unmixed. None is read."""
+        return "sign_rotation" in self.arrays
+
+    @property
     def nbytes(self) -> int:
         return sum(array.nbytes for array in self.arrays.values())
 
@@ -97,6 +102,10 @@ class Part(NamedTuple):
     def masked(cls, data: Segment | Rows, alive: Array | None) -> "Part":
         count = len(data) if alive is None else int(np.count_nonzero(alive))
         return cls(data, None if count == len(data) else alive, count)
+
+    @property
+    def is_outdated(self) -> bool:
+        return isinstance(self.data, Segment) and self.data.is_outdated
 
     def find(self, ids: Array) -> Array:
         """The living row of each id, or −1."""
@@ -156,6 +165,10 @@ class Snapshot:
     @property
     def segments(self) -> list[Part]:
         return [part for part in self.parts if isinstance(part.data, Segment)]
+
+    @property
+    def is_outdated(self) -> bool:
+        return any(part.is_outdated for part in self.parts)
 
     @property
     def tail(self) -> Part | None:

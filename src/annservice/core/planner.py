@@ -1,7 +1,8 @@
 """Turns a request into numbers: a method for each part, and the cut-offs that keep the promise.
 
 Each true neighbour may be dropped wrongly with probability δ/k. It lies in one part, so every part has that
-whole budget. Methods are chosen from the survey and from counts, never from the codes that they would read.
+whole budget. In a calibrated answer, the parts that the calibration does not cover have only `PROVEN_SHARE` of it.
+Methods are chosen from the survey and from counts, never from the codes that they would read.
 """
 
 import math
@@ -11,7 +12,7 @@ from dataclasses import dataclass, field
 from annservice.core import laws, tables
 from annservice.core.arrays import Array
 from annservice.core.parts import Part, Segment
-from annservice.core.promises import Calibration
+from annservice.core.promises import PROVEN_SHARE, Calibration
 from annservice.core.protocol import CELLS, EXACT, GRAPH, LADDER, METHOD_NAMES, Searcher
 from annservice.core.results import Promise
 from annservice.core.settings import Request
@@ -113,10 +114,11 @@ def _step(part: Part, request: Request, calibration: Calibration | None) -> Step
         method = CELLS if calibration.method == "cells" else GRAPH
         return Step(part, method, 0.0 if hamming else calibration.spreads, calibration.gamma)
 
-    budget = request.delta / request.k
-    costs = _costs(part, request, budget >= _LEAST_BUDGET)
+    budget = request.delta * (PROVEN_SHARE if calibration else 1) / request.k
+    may_screen = budget >= _LEAST_BUDGET and not segment.is_outdated
+    costs = _costs(part, request, may_screen)
     chosen = request.method if request.method in costs else min(costs, key=costs.__getitem__)
-    if budget < _LEAST_BUDGET:
+    if not may_screen:
         return Step(part, EXACT if chosen == "exact" else CELLS)
     if chosen == "ladder" and request.method != "tables":
         replicas = len(segment.arrays["ladder_codes"])
@@ -167,6 +169,8 @@ def _rounded_down(budget: float) -> float:
 
 
 def _substitutions(request: Request, steps: Sequence[Step]) -> list[str]:
+    if request.method != "exact" and any(step.part.is_outdated for step in steps):
+        return ["Segments from an earlier release are searched without their codes until they are rebuilt."]
     if request.method in ("auto", "exact"):
         return []
     others = [step for step in steps if METHOD_NAMES[step.method] != request.method and step.reach is None]

@@ -9,6 +9,12 @@ from annservice.core.settings import Request
 MOST_K = 100
 LEAST_POINTS = 2000
 MOST_QUERIES = 4000
+PROVEN_SHARE = 0.001
+"""An answer can fail in a calibrated segment or in a proven one, so the two split δ.
+
+The proven ones are small, and their cost grows only with the logarithm of their share. What is left can still be
+shown on 3/δ queries.
+"""
 _MOST_CHANGE = 0.1
 
 
@@ -29,7 +35,7 @@ class CalibrationKey(NamedTuple):
 
 @dataclass(frozen=True)
 class Calibration:
-    """The γ that kept a promise on `queries` queries by `method`, which is None if none did.
+    """The γ that kept a promise on `queries` distinct queries by `method`, which is None if none did.
 
     It applies to the segments that it was measured on. Any other part is searched with the proven promise.
     """
@@ -65,6 +71,6 @@ def why_not_calibrated(snapshot: Snapshot, request: Request, filtered: bool, que
         f"k is above {MOST_K}": request.k > MOST_K,
         f"the method is {request.method}": request.method not in ("auto", "cells", "graph"),
         f"there are fewer than {LEAST_POINTS:,} points": snapshot.count < LEAST_POINTS,
-        f"delta is too small to measure on {queries:,} queries": request.delta * queries < 3,
+        f"delta is too small to measure on {queries:,} distinct queries": request.delta * queries < 3,
     }
     return next((reason for reason, holds in reasons.items() if holds), None)

@@ -39,7 +39,10 @@ class Searcher(Protocol):
     """One plan, ready to run. It may be called from many threads at once."""
 
     def many(self, queries: Array, leave_out: Array | None, hits: Hits) -> None:
-        """Answer checked queries into `hits`. Query i treats the id `leave_out[i]` as if it were not stored."""
+        """Answer checked queries into `hits`.
+
+        Query i treats the ids `leave_out[i]` as if they were not stored. A short row is padded with −1.
+        """
 
     def one(self, query: Array) -> tuple[Array, Array] | None:
         """A shortcut for one contiguous float32 row whose values are unchecked. None declines it."""
@@ -49,10 +52,10 @@ class Kernels(Protocol):
     def building(self) -> AbstractContextManager[object]:
         """Held while the core runs matrix products on several threads of its own."""
 
-    def rotate(self, points: Array, signs: Array) -> Array:
-        """Each row, padded with zeros to the width of `signs`, under that rotation."""
+    def rotate(self, points: Array, rotation: Array) -> Array:
+        """Each row, padded with zeros to the width of `rotation`, under that rotation."""
 
-    def grid_codes(self, points: Array, signs: Array, dither: Array, gains: Array, codes: Array) -> None:
+    def grid_codes(self, points: Array, rotation: Array, dither: Array, gains: Array, codes: Array) -> None:
         """codes[rung, i] gets the bits floor(rotated[i] · gains[rung] + dither) mod 2, low bit first."""
 
     def parity_codes(self, vectors: Array, matrices: Array, codes: Array) -> None:

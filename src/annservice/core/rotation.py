@@ -1,14 +1,18 @@
-"""The fast random rotation behind every code: rounds of random signs and Hadamard transforms.
+"""The fast random rotation behind every code.
 
-A width that is no power of two is covered by a window of the next lower power, at alternate ends, followed by
-a butterfly between the two halves.
+Each round permutes the coordinates at random, and then gives each window random signs and a Hadamard transform.
+A window is as long as the greatest power of two that fits, so any other width has one at each end. Those may
+barely overlap, and it is the permutations that mix them. Since a permutation comes first, the rotation's law is
+the same for every column.
 """
 
 import numpy as np
 
 from annservice.core.arrays import Array, round_up
 
-ROUNDS = 4
+ROUNDS = 3
+SIGN_BITS = 2
+"""One for each window."""
 
 
 def padded_width(dim: int) -> int:
@@ -16,15 +20,15 @@ def padded_width(dim: int) -> int:
     return max(64, round_up(dim, 32))
 
 
-def window(width: int, round_number: int) -> slice:
+def windows(width: int) -> list[slice]:
     size = 1 << width.bit_length() - 1
-    return slice(width - size, width) if round_number % 2 else slice(0, size)
+    return [slice(start, start + size) for start in sorted({0, width - size})]
 
 
 def draw_rotation(width: int, rng: np.random.Generator) -> Array:
-    """Signs of shape (ROUNDS, width), already scaled so that each round keeps lengths."""
-    signs = rng.choice([-1.0, 1.0], (ROUNDS, width))
-    size = window(width, 0).stop
-    for round_number in range(ROUNDS):
-        signs[round_number, window(width, round_number)] /= np.sqrt(size)
-    return (signs if size == width else signs / np.sqrt(2)).astype(np.float32)
+    """rotation[round, j] holds the coordinate that moves to j, above its sign in each window.
+
+    Every query reads all of it, so it is packed to stay in the processor's cache.
+    """
+    sources = rng.permuted(np.tile(np.arange(width), (ROUNDS, 1)), axis=1)
+    return (sources << SIGN_BITS | rng.integers(0, 1 << SIGN_BITS, sources.shape)).astype(np.int32)

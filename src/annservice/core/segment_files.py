@@ -26,7 +26,7 @@ from annservice.core.errors import Corrupt, DiskFull, Error
 from annservice.core.parts import Segment
 from annservice.core.threads import run_all
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAGIC = b"ANNARRAY"
 _HEADER = struct.Struct("<8sIQQI")
 _HEADER_BYTES = _HEADER.size + 4

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from annservice.core.rotation import draw_rotation
 from annservice.kernels import projections
 from annservice.kernels.compiled import CompiledKernels
 from annservice.kernels.searcher import compiled_run
@@ -12,11 +13,11 @@ __all__ = ["CompiledKernels", "warm_up"]
 def warm_up() -> None:
     """Compile every kernel, or load it from the cache, so that no request has to."""
     kernels = CompiledKernels()
-    points, signs = np.zeros((1, 64), np.float32), np.ones((4, 64), np.float32)
+    points, rotation = np.ones((1, 64), np.float32), draw_rotation(64, np.random.default_rng(0))
     codes, members = np.zeros((1, 1, 32), np.uint8), np.zeros((1, 32), np.int32)
-    kernels.grid_codes(points, signs, signs[0], signs[0, :1], codes)
+    kernels.grid_codes(points, rotation, points[0], points[0, :1], codes)
     kernels.parity_codes(codes[0], np.zeros((1, 256, 32), np.uint8), codes)
     kernels.sign_blocks(points, points, members, np.zeros((1, 640), np.uint8))
-    kernels.prune(points, 0, members, signs[0], members.copy())
+    kernels.prune(points, 0, members, points[0], members.copy())
     compiled_run()
     projections.warm_up()

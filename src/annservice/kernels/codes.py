@@ -1,41 +1,61 @@
 """The codes of one vector, for builds and for queries alike."""
 
+import math
+
 import numpy as np
 
 from annservice.core.protocol import LANES
-from annservice.core.rotation import ROUNDS
+from annservice.core.rotation import ROUNDS, SIGN_BITS
 from annservice.kernels.compiling import kernel
-from annservice.kernels.pointers import Floats, Longs, as_ints
-from annservice.kernels.simd import below, floor, hadamard, load, lowest_bit, splat, store
+from annservice.kernels.pointers import Floats, Ints, Longs, as_ints
+from annservice.kernels.simd import below, floor, gather, hadamard, load, lowest_bit, negated, splat, store
 
 
 @kernel
-def rotate(point: Floats, size: int, signs: Floats, width: int, rotated: Floats) -> None:
-    """See `core.rotation`. `point` has `size` coordinates, and is padded to `width`."""
+def _mix(values: Floats, moves: Ints, sign_bit: int, size: int) -> None:
+    """Random signs, then the Hadamard transform of a window. It takes two levels a pass, to save on stores."""
+    scale = splat(1 / math.sqrt(size))
+    for j in range(0, size, 2 * LANES):
+        low = hadamard(negated(load(values + j), moves + j, sign_bit) * scale)
+        high = hadamard(negated(load(values + (j + LANES)), moves + (j + LANES), sign_bit) * scale)
+        store(values + j, low + high)
+        store(values + (j + LANES), low - high)
+    span = 2 * LANES
+    while 4 * span <= size:
+        for j in range(0, size // 4, LANES):
+            first = values + (j + 3 * (j & -span))
+            a, b, c, d = load(first), load(first + span), load(first + 2 * span), load(first + 3 * span)
+            store(first, (a + b) + (c + d))
+            store(first + span, (a - b) + (c - d))
+            store(first + 2 * span, (a + b) - (c + d))
+            store(first + 3 * span, (a - b) - (c - d))
+        span *= 4
+    for j in range(0, size - span, LANES):
+        low, high = load(values + j), load(values + (j + span))
+        store(values + j, low + high)
+        store(values + (j + span), low - high)
+
+
+@kernel
+def rotate(point: Floats, size: int, rotation: Ints, width: int, rotated: Floats, spare: Floats) -> None:
+    """See `core.rotation`. `point` has `size` coordinates, and is padded to `width`, as long as `spare` is."""
+    # The rounds go to and fro between two buffers, and the last must end in `rotated`.
+    source, target = (spare, rotated) if ROUNDS % 2 else (rotated, spare)
     for j in range(size):
-        rotated[j] = point[j]
+        source[j] = point[j]
     for j in range(size, width):
-        rotated[j] = 0
-    window = LANES
+        source[j] = 0
+    window = 2 * LANES
     while 2 * window <= width:
         window *= 2
     for round_number in range(ROUNDS):
-        start = (width - window) * (round_number & 1)
+        moves = rotation + round_number * width
         for j in range(0, width, LANES):
-            signed = load(rotated + j) * load(signs + (round_number * width + j))
-            store(rotated + j, hadamard(signed) if start <= j < start + window else signed)
-        span = LANES
-        while span < window:
-            for j in range(0, window // 2, LANES):
-                first = rotated + (start + j + (j & -span))
-                low, high = load(first), load(first + span)
-                store(first, low + high)
-                store(first + span, low - high)
-            span *= 2
-        if window < width:
-            upper = rotated + width // 2
-            for j in range(width // 2):
-                rotated[j], upper[j] = rotated[j] + upper[j], rotated[j] - upper[j]
+            store(target + j, gather(source, moves + j, SIGN_BITS))
+        for sign_bit in range(1 + (window < width)):
+            start = sign_bit * (width - window)
+            _mix(target + start, moves + start, sign_bit, window)
+        source, target = target, source
 
 
 @kernel

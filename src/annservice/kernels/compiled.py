@@ -30,15 +30,15 @@ class CompiledKernels:
     def building(self) -> Any:
         return serial_blas()
 
-    def rotate(self, points: Array, signs: Array) -> Array:
-        width = signs.shape[1]
-        rotated = np.empty((len(points), width), np.float32)
+    def rotate(self, points: Array, rotation: Array) -> Array:
+        width = rotation.shape[1]
+        rotated = np.empty((len(points) + 1, width), np.float32)
         source = _at(points, np.float32), len(points), points.shape[1]
-        encoding.rotate_rows(*source, _at(signs, np.float32), width, address(rotated))
-        return rotated
+        encoding.rotate_rows(*source, _at(rotation, np.int32), width, address(rotated))
+        return rotated[:-1]
 
-    def grid_codes(self, points: Array, signs: Array, dither: Array, gains: Array, codes: Array) -> None:
-        rotated = self.rotate(points, signs)
+    def grid_codes(self, points: Array, rotation: Array, dither: Array, gains: Array, codes: Array) -> None:
+        rotated = self.rotate(points, rotation)
         source, grid = (
             (address(rotated), len(rotated), rotated.shape[1]),
             (_at(dither, np.float32), len(dither)),

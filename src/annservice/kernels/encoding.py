@@ -25,11 +25,12 @@ from annservice.kernels.simd import below, load
 
 
 @entry
-def rotate_rows(points: int, rows: int, size: int, signs: int, width: int, rotated: int) -> None:
+def rotate_rows(points: int, rows: int, size: int, rotation: int, width: int, rotated: int) -> None:
+    """`rotated` has room for a row more."""
+    spare = as_floats(rotated) + rows * width
     for row in range(rows):
-        rotate(
-            as_floats(points) + row * size, size, as_floats(signs), width, as_floats(rotated) + row * width
-        )
+        point, result = as_floats(points) + row * size, as_floats(rotated) + row * width
+        rotate(point, size, as_ints(rotation), width, result, spare)
 
 
 @entry

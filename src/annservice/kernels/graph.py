@@ -39,8 +39,12 @@ def _mark(seen: Longs, row: int) -> None:
 
 @inlined
 def _stand_in(search: Search, row: int) -> int:
-    """The chain of last edges closes over a row that is left out, as it would had the row never been stored."""
-    return (row + 1) % search.step.data.rows if is_left_out(search, row) else row
+    """The chain of last edges closes over rows that are left out, as it would had they never been stored."""
+    for _ in range(search.left_out):
+        if not is_left_out(search, row):
+            break
+        row = (row + 1) % search.step.data.rows
+    return row
 
 
 @inlined

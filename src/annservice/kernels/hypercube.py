@@ -28,8 +28,8 @@ def code_distance(search: Search, energy: float) -> float:
 def project(search: Search, replica: int) -> None:
     data = search.step.data
     if search.plan.metric != HAMMING:
-        signs = data.ladder_signs + replica * ROUNDS * data.ladder_width
-        rotate(search.point, search.plan.width, signs, data.ladder_width, search.rotated)
+        rotation = data.ladder_rotations + replica * ROUNDS * data.ladder_width
+        rotate(search.point, search.plan.width, rotation, data.ladder_width, search.rotated, search.spare)
 
 
 @kernel

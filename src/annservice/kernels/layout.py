@@ -28,7 +28,7 @@ class Data:
     hash_key: int
     ladder_steps: Doubles
     ladder_gains: Floats
-    ladder_signs: Floats
+    ladder_rotations: Ints
     ladder_dither: Floats
     ladder_matrices: Longs
     ladder_codes: Longs
@@ -54,7 +54,7 @@ class Data:
     sample_step: float
     sample_positions: Longs
     cell_samples: Bytes
-    sign_rotation: Floats
+    cell_rotation: Ints
     sign_dither: Floats
 
     graph_blocks: Bytes
@@ -107,7 +107,8 @@ class Search:
     step_number: int
     query: Floats
     query_norm: float
-    leave_out: int
+    leave_out: Longs
+    left_out: int
 
     # The hits: a heap with the worst on top, in the caller's output rows.
     energies: Doubles
@@ -135,6 +136,7 @@ class Search:
     unit_query: Floats
     point: Floats
     rotated: Floats
+    spare: Floats
     lookup: Bytes
     lanes: Floats
     codes: Longs

@@ -29,7 +29,7 @@ from annservice.kernels.tables import search_tables, tables_can_reach
 from annservice.kernels.verifier import ROW_BITS, scan_living
 
 REFUSED = -1
-BUFFERS = 16
+BUFFERS = 17
 _FIRST_BUFFER = size_of(Search) // 8 - BUFFERS
 
 
@@ -126,15 +126,20 @@ def _finish(search: Search) -> None:
 def run(
     plan_at: int, scratch_at: int, queries: Array, distances: Array, ids: Array, leave_out: int, counts: Array
 ) -> int:
-    """`leave_out` is an address or 0, and `counts` may be empty. Returns the last query's hits, or `REFUSED`."""
+    """Returns the last query's hits, or `REFUSED`. `counts` may be empty.
+
+    `leave_out` is 0, or the address of each query's number of ids to leave out, followed by those ids.
+    """
     plan, search = as_plan(plan_at), as_search(scratch_at)
-    search.plan = plan
+    search.plan, search.leave_out, search.left_out = plan, as_longs(leave_out), 0
     for buffer in range(BUFFERS):
         as_longs(scratch_at)[_FIRST_BUFFER + buffer] = scratch_at + plan.scratch_offsets[buffer]
     for i in range(len(ids) // plan.k):
         search.query = as_floats(as_bytes(queries) + i * plan.row_bytes)
         search.energies, search.handles = as_doubles(distances) + i * plan.k, as_longs(ids) + i * plan.k
-        search.leave_out = as_longs(leave_out)[i] if leave_out else -1
+        if leave_out:
+            listed = search.leave_out + search.left_out
+            search.left_out, search.leave_out = listed[0], listed + 1
         if not _begin(search):
             return REFUSED
         for number in range(plan.step_count):

@@ -98,13 +98,19 @@ class CompiledSearcher:
             _scratch.grow(self._scratch_size)
         (distances, ids, counts), flat = hits, queries.ravel()
         flat = flat if self._is_real else flat.view(np.float32)
-        left_out = None if leave_out is None else np.ascontiguousarray(leave_out, np.int64)
+        left_out = None if leave_out is None else _counted(leave_out)
         skipped = 0 if left_out is None else address(left_out)
         found = self._run(
             self._address, _scratch.address, flat, distances.ravel(), ids.ravel(), skipped, counts
         )
         if found == search.REFUSED and len(queries):
             raise AssertionError("A query reached the search unchecked.")
+
+
+def _counted(rows: Array) -> Array:
+    """Padded rows of ids end to end, each after its length."""
+    listed = np.column_stack([np.count_nonzero(rows >= 0, axis=1), rows]).astype(np.int64)
+    return listed[listed >= 0]
 
 
 @lru_cache(maxsize=256)
@@ -116,6 +122,7 @@ def _scratch_layout(width: int, k: int, rows: int) -> tuple[Array, int]:
         "unit_query": 4 * width,
         "point": 4 * width,
         "rotated": 4 * max(width, MAX_BITS),
+        "spare": 4 * max(width, MAX_BITS),
         "lookup": 4 * width,
         "lanes": 8 * LANES,
         "codes": MAX_REPLICAS * MAX_BITS // 8,
@@ -175,7 +182,7 @@ def _describe_data(data: Segment | Rows) -> Packed:
         rungs=rungs,
         bits=data.meta["bits"],
         code_words=code_bytes // 8,
-        ladder_width=arrays["ladder_signs"].shape[-1] if "ladder_signs" in arrays else 0,
+        ladder_width=arrays["ladder_rotations"].shape[-1] if "ladder_rotations" in arrays else 0,
         best_ratio=best_ratio(space.metric == "hamming"),
         hash_key=int(arrays["hash_key"][0]),
         tables=len(arrays["table_starts"]),

@@ -16,7 +16,7 @@ _BYTES_PER_PASS = 256
 def prepare_lookup(search: Search) -> None:
     """Tabulate the rotated query by nibble, so that ⟨s, q⟩ ≈ sum_step · (the sum of a code's entries) − sum_offset."""
     data, width, rotated, lookup = search.step.data, search.plan.width, search.rotated, search.lookup
-    rotate(search.point, width, data.sign_rotation, width, rotated)
+    rotate(search.point, width, data.cell_rotation, width, rotated, search.spare)
     dither, zero = data.sign_dither, float32(0)
     top = total = dithered = zero
     for j in range(width // 4):

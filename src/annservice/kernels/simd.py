@@ -93,6 +93,33 @@ def below(_: Any, left: Any, right: Any) -> Any:
 
 
 @primitive
+def gather(_: Any, values: Any, words: Any, shift: Any) -> Any:
+    """Lane i is values[words[i] >> shift]. Plain loads, since the gather instructions are often slower."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes = FLOATS(None)
+        for i in range(LANES):
+            place = builder.lshr(builder.zext(emit_load(builder, args[1], I32, I64(i)), I64), args[2])
+            lanes = builder.insert_element(lanes, emit_load(builder, args[0], F32, place), I32(i))
+        return lanes
+
+    return LANES_TYPE(values, words, types.int64), emit
+
+
+@primitive
+def negated(_: Any, values: Any, words: Any, bit: Any) -> Any:
+    """Lane i changes its sign if this bit of the 32-bit words[i] is set."""
+    integers = ir.VectorType(I32, LANES)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        shift = emit_splat(builder, builder.sub(I32(31), builder.trunc(args[2], I32)), LANES)
+        signs = builder.and_(builder.shl(emit_load(builder, args[1], integers), shift), integers(-(1 << 31)))
+        return builder.bitcast(builder.xor(builder.bitcast(args[0], integers), signs), FLOATS)
+
+    return LANES_TYPE(values, words, types.int64), emit
+
+
+@primitive
 def hadamard(_: Any, values: Any) -> Any:
     """The unscaled Walsh–Hadamard transform of the 32 lanes."""
 

@@ -48,7 +48,10 @@ def is_alive(search: Search, row: int) -> bool:
 
 @inlined
 def is_left_out(search: Search, row: int) -> bool:
-    return search.leave_out >= 0 and search.step.data.ids[row] == search.leave_out
+    place = 0
+    while place < search.left_out and search.leave_out[place] != search.step.data.ids[row]:
+        place += 1
+    return place < search.left_out
 
 
 @kernel

@@ -61,11 +61,11 @@ class Catalog:
         self._lock = lock
         self._files: dict[Path, tuple[int, int] | None] = {}
         try:
+            self._version: int = self.writer.value("PRAGMA user_version")  # The first read opens the log.
             if path is not None:
-                self.writer.run("PRAGMA schema_version")  # The first read opens the log.
                 self._files = {file: identity(file) for file in (path, path.with_name(f"{FILE_NAME}-wal"))}
             if records is None:
-                check_version(self.writer.value("PRAGMA user_version"), FILE_NAME)
+                check_version(self._version, FILE_NAME)
                 self._check_tables()
                 self.ledger = Ledger(**self.json("ledger"))
             else:
@@ -82,7 +82,6 @@ class Catalog:
     def _create(self, records: dict[str, bytes]) -> None:
         self.ledger = Ledger(segments=[])
         with self.transaction():
-            self.writer.run(f"PRAGMA user_version = {FORMAT_VERSION}")
             for table in _TABLES:
                 self.writer.run(f"CREATE TABLE {table}")
             for name, value in records.items():
@@ -96,6 +95,9 @@ class Catalog:
             ledger = replace(self.ledger)
             try:
                 with self.writer.transaction():
+                    # An earlier release checks only this number, and must not misread what follows.
+                    if self._version < FORMAT_VERSION:
+                        self.writer.run(f"PRAGMA user_version = {FORMAT_VERSION}")
                     yield ledger
                     self.put("ledger", encoded(vars(ledger)))
             except BaseException as error:
@@ -108,7 +110,7 @@ class Catalog:
                 self.in_doubt = True
                 self.close(error)
                 raise
-            self.ledger, self.in_doubt = ledger, False
+            self.ledger, self.in_doubt, self._version = ledger, False, FORMAT_VERSION
 
     def _check_in_place(self) -> None:
         """SQLite writes on to open files that have lost their names, where no later start would look."""

@@ -68,7 +68,7 @@ class Contents:
             _log.warning("Collection %r will be calibrated anew. %s", name, error)
             calibration = None
         if calibration and calibration[0].get("apart", False) != keeper.searches_apart:
-            calibration[0]["calibrations"] = []
+            calibration[0]["measured"] = []
         self._published = _Published(ids, {}, Revision())
         self._next_serial = catalog.ledger.next_serial
         self._serial_lock = threading.Lock()

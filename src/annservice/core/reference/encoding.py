@@ -5,26 +5,26 @@ import numpy as np
 from annservice.core.arrays import Array
 from annservice.core.projections.hadamard import hadamard
 from annservice.core.protocol import LANES
-from annservice.core.rotation import window
+from annservice.core.rotation import SIGN_BITS, windows
 from annservice.core.space import squared_norms
 
 
-def rotate(points: Array, signs: Array) -> Array:
-    width = signs.shape[1]
+def rotate(points: Array, rotation: Array) -> Array:
+    width = rotation.shape[1]
     rotated = np.zeros((len(points), width), np.float32)
     rotated[:, : points.shape[1]] = points
-    for round_number, round_signs in enumerate(signs):
-        rotated *= round_signs
-        covered = window(width, round_number)
-        rotated[:, covered] = hadamard(rotated[:, covered])
-        if covered.stop - covered.start < width:
-            low, high = rotated[:, : width // 2], rotated[:, width // 2 :]
-            rotated = np.hstack([low + high, low - high])
+    for moves in rotation:
+        rotated = rotated.take(moves >> SIGN_BITS, axis=1)
+        for bit, window in enumerate(windows(width)):
+            scale = np.float32((window.stop - window.start) ** -0.5)
+            rotated[:, window] = hadamard(
+                rotated[:, window] * np.where(moves[window] >> bit & 1, -scale, scale)
+            )
     return rotated
 
 
-def grid_codes(points: Array, signs: Array, dither: Array, gains: Array, codes: Array) -> None:
-    coordinates = rotate(points, signs)[:, : len(dither)]
+def grid_codes(points: Array, rotation: Array, dither: Array, gains: Array, codes: Array) -> None:
+    coordinates = rotate(points, rotation)[:, : len(dither)]
     for rung, gain in enumerate(gains):
         halves = (coordinates * gain + dither) / 2
         codes[rung, :, : len(dither) // 8] = np.packbits(

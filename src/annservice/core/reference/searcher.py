@@ -24,7 +24,9 @@ class NumpySearcher:
     def many(self, queries: Array, leave_out: Array | None, hits: Hits) -> None:
         hits.distances[:], hits.ids[:] = np.inf, -1
         for i, query in enumerate(queries):
-            verifier = Verifier(self._plan, query, -1 if leave_out is None else int(leave_out[i]))
+            verifier = Verifier(
+                self._plan, query, set() if leave_out is None else set(leave_out[i].tolist()) - {-1}
+            )
             for j, step in enumerate(self._plan.steps):
                 verifier.begin(step)
                 method = step.method if verifier.done else self._run_step(verifier)

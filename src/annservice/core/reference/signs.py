@@ -30,7 +30,7 @@ def read_blocks(blocks: Array, rotated: Array) -> tuple[Array, Array, Array]:
 
 
 def _rotated_query(verifier: Verifier, segment: Segment, kernels: Kernels) -> Array:
-    return kernels.rotate(verifier.placed.point[None], segment.arrays["sign_rotation"])[0]
+    return kernels.rotate(verifier.placed.point[None], segment.arrays["cell_rotation"])[0]
 
 
 def search_cells(
@@ -112,8 +112,9 @@ def search_graph(verifier: Verifier, segment: Segment, kernels: Kernels) -> None
         guess, row = heapq.heappop(frontier)
         if guess > limit:
             return
-        # The chain of last edges closes over a row that is left out.
-        row = (row + int(segment.ids[row] == verifier.leave_out)) % len(segment)
+        # The chain of last edges closes over rows that are left out.
+        for _ in verifier.leave_out:
+            row = (row + int(segment.ids[row] in verifier.leave_out)) % len(segment)
         if seen[row]:
             continue
         seen[row], visited = True, np.array([row])

@@ -32,7 +32,7 @@ class Verifier:
     step: Step
     placed: Placed
 
-    def __init__(self, plan: Plan, query: Array, leave_out: int) -> None:
+    def __init__(self, plan: Plan, query: Array, leave_out: set[int]) -> None:
         self.plan, self.query, self.leave_out = plan, query, leave_out
         self.energies, self.serials, self.ids = np.empty(0), np.empty(0, np.int64), np.empty(0, np.int64)
         self.bound, self.screen, self.threshold = plan.bound, plan.radius, plan.radius
@@ -44,7 +44,7 @@ class Verifier:
 
     def wanted(self, rows: Array) -> Array:
         part = self.step.part
-        wanted = part.data.ids[rows] != self.leave_out
+        wanted = np.isin(part.data.ids[rows], list(self.leave_out), invert=True)
         return wanted if part.alive is None else wanted & part.alive[rows]
 
     def verify(self, rows: Array) -> None:
