@@ -12,9 +12,10 @@ import numpy as np
 from annservice.core.arrays import Array
 from annservice.core.background import Chore
 from annservice.core.engine import Engine, Masks
+from annservice.core.errors import InvalidInput
 from annservice.core.monitor import Monitor
 from annservice.core.parts import Snapshot
-from annservice.core.promises import MOST_QUERIES
+from annservice.core.promises import MOST_QUERIES, why_not_calibrated
 from annservice.core.searching import Result
 from annservice.core.settings import Request
 
@@ -24,6 +25,7 @@ _MOST_WAITING = 256
 _MOST_PROMISES = 32
 _EAGER_QUERIES = 100
 _LEAST_FRESH_QUERIES = 1000
+_MOST_REMEMBERED = 16_384
 _log = logging.getLogger("annservice.audit")
 
 
@@ -55,7 +57,8 @@ class LiveAudit:
         self._monitors: dict[_Watched, Monitor] = {}
         self._taken = self._alarms = 0
         self._trusted_from = 0
-        self._fresh_queries: list[Array] = []
+        self._judged: set[tuple[_Watched, int]] = set()
+        self._fresh_queries: dict[bytes, Array] = {}
         self._recalibrate_for: Request | None = None
         self._chore = Chore(f"audit of {engine.label}", self._work)
 
@@ -63,7 +66,7 @@ class LiveAudit:
         self, snapshot: Snapshot, queries: Array, request: Request, result: Result, masks: Masks | None
     ) -> None:
         if self._engine.calibrator.suspended and masks is None:
-            self._collect(queries, request)
+            self._collect(snapshot, queries, request)
         if not self.share or not request.delta or not snapshot.count:
             return
         # More at first, so that a calibration which never suited these queries is caught early.
@@ -99,13 +102,17 @@ class LiveAudit:
         except IndexError:
             return True
 
-    def _collect(self, queries: Array, request: Request) -> None:
+    def _collect(self, snapshot: Snapshot, queries: Array, request: Request) -> None:
         """Gather queries from after the alarm. Those that raised it would make the sample look too hard."""
-        if request.guarantee != "calibrated" or request.radius is not None or not request.delta:
+        if request.guarantee != "calibrated" or why_not_calibrated(snapshot, request, False, MOST_QUERIES):
             return
         needed = math.ceil(min(MOST_QUERIES, max(_LEAST_FRESH_QUERIES, 10 / request.delta)))
-        self._fresh_queries.extend(queries[: max(0, needed - len(self._fresh_queries))].copy())
-        if len(self._fresh_queries) >= needed and self._recalibrate_for is None:
+        fresh = self._fresh_queries
+        for query in queries:
+            if len(fresh) >= needed:
+                break
+            fresh[query.tobytes()] = query.copy()
+        if len(fresh) >= needed and self._recalibrate_for is None:
             self._recalibrate_for = request
             self._chore.wake()
 
@@ -115,11 +122,23 @@ class LiveAudit:
         if not self._waiting:
             return None
         case, started = self._waiting.popleft(), time.perf_counter()
+        if case.watched.guarantee == "calibrated" and self._is_repeat(case):
+            return 0.0
         scores = self._engine.score(
             case.query, case.request, case.distances, case.snapshot, case.masks, threads=1
         )
         self._record(case, float(scores.recall[0]), bool(scores.broken[0]))
         return (time.perf_counter() - started) * (1 / _CPU_SHARE - 1)
+
+    def _is_repeat(self, case: _Case) -> bool:
+        """Repeats are one observation, or an easy query that is sent often would hide how the others fare."""
+        key = case.watched, hash(case.query.tobytes())
+        if key in self._judged:
+            return True
+        if len(self._judged) >= _MOST_REMEMBERED:
+            self._judged.clear()
+        self._judged.add(key)
+        return False
 
     def _record(self, case: _Case, recall: float, broken: bool) -> None:
         watched, calibrator = case.watched, self._engine.calibrator
@@ -158,13 +177,21 @@ class LiveAudit:
             else "Are queries repeated, or made from earlier answers? delta=0 covers those.",
         )
         if calibrated:
-            self._fresh_queries = []
+            self._fresh_queries = {}
             self._trusted_from = self._engine.snapshot.generation + 1
             self._engine.calibrator.suspend()
 
     def _recalibrate(self, request: Request) -> None:
-        if self._engine.calibrator.suspended:
-            self._engine.calibrator.recalibrate(np.stack(self._fresh_queries), request)
-            _log.warning("Recalibrated %s on %d live queries.", self._engine.label, len(self._fresh_queries))
-        self._monitors = {key: seen for key, seen in self._monitors.items() if key.guarantee != "calibrated"}
-        self._fresh_queries, self._recalibrate_for, self._taken = [], None, 0
+        calibrator, queries = self._engine.calibrator, list(self._fresh_queries.values())
+        try:
+            if calibrator.suspended:
+                calibrator.recalibrate(np.stack(queries), request)
+                _log.warning("Recalibrated %s on %d live queries.", self._engine.label, len(queries))
+        except InvalidInput as refusal:
+            _log.warning("The audit of %s collects live queries anew. %s", self._engine.label, refusal)
+        else:
+            self._monitors = {
+                key: seen for key, seen in self._monitors.items() if key.guarantee != "calibrated"
+            }
+            self._judged, self._taken = set(), 0
+        self._fresh_queries, self._recalibrate_for = {}, None
