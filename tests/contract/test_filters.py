@@ -80,12 +80,33 @@ def negated(times):
         {"v": {"$in": 1}},
         {"v": {"$exists": 1}},
         {"v": np.nan},
+        {"v": {"$gte": ["x"]}},
+        {"v": {"$gt": ()}},
+        {"v": {"$lt": {"$date": 1}}},
+        {"v": {"$lte": np.array([1])}},
+        {"v": {"$gte": np.nan}},
+        {"v": {"$lt": np.inf}},
+        {"v": {"$nin": [[1]]}},
         negated(40),
     ],
 )
 def test_malformed_filters_are_refused_even_with_no_points(plane, filter):
     with pytest.raises(InvalidInput, match="filter"):
         plane.search([0, 0], filter=filter)
+    with pytest.raises(InvalidInput, match="filter"):
+        plane.delete(filter={"$not": filter})
+
+
+@pytest.mark.parametrize("bound", [None, True, False, np.True_])
+def test_a_bound_that_orders_nothing_is_refused_in_a_write_only(plane, bound):
+    plane.upsert([1, 2, 3], np.ones((3, 2)), [{"at": "x"}, {"at": None}, {"at": True}])
+    for operator in ("$gt", "$gte", "$lt", "$lte"):
+        nothing = {"at": {operator: bound}}
+        for filter, count in ((nothing, 0), ({"$not": nothing}, 3), ({"$or": [{"at": "x"}, nothing]}, 1)):
+            with pytest.raises(InvalidInput, match=rf"\['at'\]\['\{operator}'\] is .* a number or a string"):
+                plane.delete(filter=filter)
+            assert plane.count(filter) == count
+    assert plane.delete(filter={"at": {"$in": [None, True]}}) == 2
 
 
 def test_a_filter_holds_up_to_100_000_values(plane):

@@ -14,6 +14,7 @@ from annservice.client.transfers import upload
 from annservice.core.errors import InvalidInput
 from annservice.core.results import AuditReport
 from annservice.core.scalars import check_flag
+from annservice.model.filters import parse_filter
 from annservice.model.ids import check_ids, new_ids
 from annservice.model.interface import AuditOptions, NearOptions, PromiseOptions, SearchOptions
 from annservice.model.lists import check_one_each
@@ -124,6 +125,7 @@ class AsyncCollection:
 
     async def delete(self, ids: Sequence[Id] | None = None, *, filter: Filter | None = None) -> int:
         """Delete by ids or by a filter that is not empty. Returns how many points went."""
+        parse_filter(filter, writes=True)  # An older server would carry out what this refuses.
         request = body({"ids": None if ids is None else check_ids(ids), "filter": filter})
         # A repeat would miscount, and could take points that were written in between.
         return (await self._post("/points/delete", request, repeatable=False))["deleted"]

@@ -59,20 +59,23 @@ class ParsedFilter:
     fields: set[str]
 
 
-def parse_filter(filter: object) -> ParsedFilter | None:
+def parse_filter(filter: object, *, writes: bool = False) -> ParsedFilter | None:
     """None stands for a filter that leaves nothing out: None or `{}`.
+
+    A null or boolean bound matches nothing, and so everything under `$not`. A call that `writes` refuses it.
 
     >>> parse_filter({"year": {"$ne": 1999}}).condition
     Not(condition=OneOf(field='year', values=[1999]))
     """
     if filter is None or (isinstance(filter, dict) and not filter):
         return None
-    parser = _Parser()
+    parser = _Parser(writes)
     return ParsedFilter(parser.filter(filter, "filter", 1), parser.fields)
 
 
 class _Parser:
-    def __init__(self) -> None:
+    def __init__(self, writes: bool) -> None:
+        self._writes = writes
         self.fields: set[str] = set()
         self._values = 0
 
@@ -127,10 +130,13 @@ class _Parser:
         if operator == "$exists":
             return Exists(field) if check_flag(name, operand) else Not(Exists(field))
         if operator in _RANGES:
-            bound = None if isinstance(operand, list | tuple | dict) else json_scalar(operand, name)
-            if bound is None or isinstance(bound, bool):
-                return OneOf(field, [])
-            return Range(field, bound, above=operator.startswith("$g"), inclusive=operator.endswith("e"))
+            nested = isinstance(operand, list | tuple | dict)
+            bound = None if nested else json_scalar(operand, name)
+            if bound is not None and not isinstance(bound, bool):
+                return Range(field, bound, above=operator.startswith("$g"), inclusive=operator.endswith("e"))
+            if nested or self._writes:
+                raise InvalidInput(f"{name} is {shown(operand)}. Pass a number or a string as the bound.")
+            return OneOf(field, [])
         equal = OneOf(field, [_operand(operand, name)])
         return equal if operator == "$eq" else Not(equal)
 

@@ -134,7 +134,7 @@ class LocalCollection(Collection):
             if ids is not None:
                 checked = check_ids(ids)
                 return contents.writer.write(lambda change: change.delete(checked))
-            if (parsed := parse_filter(filter)) is None:
+            if (parsed := parse_filter(filter, writes=True)) is None:
                 raise InvalidInput(
                     "filter is empty, and would delete every point. To do that, drop the collection."
                 )
