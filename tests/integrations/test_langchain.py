@@ -74,6 +74,26 @@ def test_filters_name_metadata_fields(database):
         store.delete()
 
 
+@pytest.mark.parametrize("stored", [[], ["0"]])
+@pytest.mark.parametrize("bound", [["x"], None])
+def test_a_delete_with_a_mistyped_bound_is_refused(database, stored, bound):
+    store = AnnServiceVectorStore.from_texts(stored, Compass(), database=database)
+    with pytest.raises(annservice.InvalidInput, match="a number or a string"):
+        store.delete(filter={"$not": {"at": {"$gte": bound}}})
+    assert texts(store.similarity_search("0")) == stored
+
+
+@pytest.mark.parametrize("id", ["", "é" * 257, "\ud800", None, -1, 2**63])
+async def test_an_id_that_cannot_be_stored_is_missing(database, id):
+    store = AnnServiceVectorStore.from_texts(["0", "10", "20"], Compass(), ids=list("abc"), database=database)
+    assert store.get_by_ids([id]) == []
+    assert texts(await store.aget_by_ids(["b", id, "a"])) == ["10", "0"]
+    assert store.delete([id]) and store.delete([id, "a"]) and await store.adelete(["b", id])
+    assert texts(store.similarity_search("0")) == ["20"]
+    with pytest.raises(annservice.InvalidInput, match="list of ids"):
+        store.delete("c")
+
+
 @pytest.mark.parametrize("metric", METRICS)
 def test_relevance_is_the_cosine_under_every_metric(database, metric):
     AnnServiceVectorStore.from_texts(["0", "60", "180"], Compass(), database=database, metric=metric)

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from typing import Any, Self, Unpack
 from uuid import uuid4
 
@@ -12,9 +13,12 @@ from annservice.core.arrays import Array
 from annservice.core.errors import Conflict, InvalidInput, NotFound
 from annservice.core.scalars import check_choice, check_integer, check_number, shown
 from annservice.core.settings import MAX_K
+from annservice.model.filters import parse_filter
+from annservice.model.ids import check_id
 from annservice.model.interface import Collection, CollectionOptions, Database
+from annservice.model.lists import as_list
 from annservice.model.names import check_name
-from annservice.model.records import Filter, Hit, Payload, Point
+from annservice.model.records import Filter, Hit, Id, Payload, Point
 
 try:
     from langchain_core.documents import Document
@@ -135,12 +139,14 @@ class AnnServiceVectorStore(VectorStore):
     def get_by_ids(self, ids: Sequence[str], /) -> list[Document]:
         """The documents that exist."""
         collection = self._existing()
-        return [_document(point) for point in collection.get(ids) if point] if collection else []
+        return [_document(point) for point in collection.get(_storable(ids)) if point] if collection else []
 
     def delete(self, ids: list[str] | None = None, *, filter: Filter | None = None, **ignored: Any) -> bool:
         """Delete by ids or by a filter. With neither it refuses, where some stores would delete everything."""
         if collection := self._existing():
-            collection.delete(ids, filter=filter)
+            collection.delete(None if ids is None else _storable(ids), filter=filter)
+        else:
+            parse_filter(filter, writes=True)
         return True
 
     def similarity_search(self, query: str, k: int = 4, **options: Any) -> list[Document]:
@@ -230,6 +236,15 @@ def _listed(texts: Iterable[str]) -> list[str]:
     if isinstance(texts, str):
         raise InvalidInput(f"texts is {shown(texts)}, which would be stored letter by letter. Pass a list.")
     return list(texts)
+
+
+def _storable(ids: Sequence[str]) -> list[Id]:
+    """No document has an id that a collection refuses, and to LangChain a missing id is no error."""
+    kept = []
+    for id in as_list(ids, "ids", "ids"):
+        with suppress(InvalidInput):
+            kept.append(check_id(id))
+    return kept
 
 
 def _ids_and_payloads(
