@@ -7,10 +7,13 @@ from scipy.spatial.distance import pdist
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.cluster import DBSCAN
 from sklearn.datasets import load_digits, make_blobs
+from sklearn.ensemble import BaggingClassifier
 from sklearn.manifold import TSNE, trustworthiness
-from sklearn.model_selection import train_test_split
+from sklearn.model_selection import GridSearchCV, train_test_split
 from sklearn.neighbors import KNeighborsTransformer, NearestCentroid
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.svm import SVC, NuSVC
 from sklearn.tree import DecisionTreeClassifier
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -127,3 +130,28 @@ def test_ensemble_beats_its_average_member_on_digits(estimator):
     standard_error = (average * (1 - average) / len(test)) ** 0.5
     assert ensemble.score(test, truth) > average + 3 * standard_error
     assert hasattr(ensemble, "predict_proba") == isinstance(estimator, DecisionTreeClassifier)
+
+
+@pytest.mark.parametrize("classes", [2, 3, 5])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda shape: SVC(decision_function_shape=shape),
+        lambda shape: NuSVC(decision_function_shape=shape),
+        lambda shape: make_pipeline(StandardScaler(), SVC(decision_function_shape=shape)),
+        lambda shape: GridSearchCV(SVC(decision_function_shape=shape), {"C": [1]}, cv=2),
+        lambda shape: GridSearchCV(SVC(), {"decision_function_shape": [shape]}, cv=2),
+        lambda shape: make_pipeline(GridSearchCV(SVC(), {"decision_function_shape": [shape]}, cv=2)),
+        lambda shape: BaggingClassifier(SVC(decision_function_shape=shape), n_estimators=2),
+    ],
+)
+def test_ensemble_scores_classes_where_its_estimator_scores_pairs(make, classes):
+    X, y = make_blobs(150, n_features=10, centers=classes, random_state=0)
+    pairs, each = (
+        ProjectionEnsembleClassifier(make(shape), n_estimators=3, random_state=0).fit(X[:100], y[:100])
+        for shape in ("ovo", "ovr")
+    )
+    assert pairs.score(X[100:], y[100:]) == 1
+    assert repr(pairs.estimator) == repr(make("ovo"))
+    if hasattr(each, "decision_function"):
+        assert np.array_equal(pairs.decision_function(X), each.decision_function(X))

@@ -215,7 +215,7 @@ class ProjectionEnsembleClassifier(ClassifierMixin, _Estimator):
         seeds = np.random.default_rng(_seed(self.random_state)).integers(2**31, size=(count, 2)).tolist()
         self.projections_ = [make_projection(self.kind, dim, size, seed, X) for seed, _ in seeds]
         self.estimators_ = Parallel(self.n_jobs)(
-            delayed(_fit_member)(self._template(), view, X, y, seed)
+            delayed(_fit_member)(self._template(), self._score_method(), view, X, y, seed)
             for view, (_, seed) in zip(self.projections_, seeds, strict=True)
         )
         return self
@@ -250,12 +250,23 @@ class ProjectionEnsembleClassifier(ClassifierMixin, _Estimator):
         return total / len(self.estimators_)
 
 
-def _fit_member(template: Any, view: Projection, X: Any, y: Array, seed: int) -> Any:
+def _fit_member(template: Any, method: str, view: Projection, X: Any, y: Array, seed: int) -> Any:
     member = clone(template)
-    member.set_params(
-        **{name: seed for name in member.get_params() if name.split("__")[-1] == "random_state"}
-    )
-    return member.fit(view.transform(X, X.dtype), y)
+    _set_everywhere(member, "random_state", seed)
+    if method != "decision_function":
+        return member.fit(view.transform(X, X.dtype), y)
+    # With "ovo" an SVM scores pairs of classes, not classes. It learns the same either way.
+    _set_everywhere(member, "decision_function_shape", "ovr")
+    member.fit(view.transform(X, X.dtype), y)
+    for part in (member, *member.get_params().values()):
+        if hasattr(part, "best_estimator_"):  # A search's grid may have set it back.
+            _set_everywhere(part.best_estimator_, "decision_function_shape", "ovr")
+    return member
+
+
+def _set_everywhere(estimator: Any, parameter: str, value: object) -> None:
+    names = (name for name in estimator.get_params() if name.split("__")[-1] == parameter)
+    estimator.set_params(**dict.fromkeys(names, value))
 
 
 def _seed(random_state: Any) -> int:
