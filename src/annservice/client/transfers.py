@@ -2,6 +2,7 @@
 
 import io
 import os
+import shutil
 import tarfile
 from collections.abc import Mapping
 from functools import partial
@@ -11,9 +12,9 @@ from typing import IO, Any
 
 from annservice.client.channels import Chunks
 from annservice.client.session import Session
-from annservice.core.errors import Conflict, InvalidInput
+from annservice.core.errors import Conflict, Error, InvalidInput
 from annservice.core.scalars import shown
-from annservice.core.segment_files import file_errors, sync_folder
+from annservice.core.segment_files import file_errors, sync_file, sync_folder
 from annservice.model.records import Job
 from annservice.model.wire import record_from_json
 
@@ -47,7 +48,12 @@ async def download_backup(session: Session, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         with TemporaryFile(dir=folder) as download:
             await session.call("GET", "/v1/backup", repeatable=False, long=True, sink=download)
-            await session.channel.offload(partial(_unpack, download, folder))
+            try:
+                await session.channel.offload(partial(_unpack, download, folder))
+            except tarfile.TarError as error:
+                raise Error(
+                    f"What {session.url} sent is not a whole backup: {error}. Check the URL and any proxy."
+                ) from error
 
 
 def _unpack(download: IO[bytes], folder: Path) -> None:
@@ -57,13 +63,23 @@ def _unpack(download: IO[bytes], folder: Path) -> None:
         TemporaryDirectory(".partial", dir=folder) as staging,
         tarfile.open(fileobj=download, mode="r:") as archive,
     ):
-        archive.extractall(staging, filter="data")
+        for entry in archive:
+            _extract(archive, entry, Path(staging).resolve())
         for path in Path(staging).rglob("*"):
             if path.is_dir():
                 sync_folder(path)
-            else:
-                with path.open("r+b") as file:
-                    os.fsync(file.fileno())
         for path in list(Path(staging).iterdir()):
             path.rename(folder / path.name)
     sync_folder(folder)
+
+
+def _extract(archive: tarfile.TarFile, entry: tarfile.TarInfo, root: Path) -> None:
+    """Takes no links, owners or modes. The filters of `tarfile` would serve, but came only with Python 3.11.4."""
+    path = (root / entry.name).resolve()
+    if not path.is_relative_to(root) or not (entry.isfile() or entry.isdir()):
+        raise tarfile.TarError(f"{shown(entry.name)} is not a file or folder inside it")
+    (path if entry.isdir() else path.parent).mkdir(parents=True, exist_ok=True)
+    if content := archive.extractfile(entry):
+        with path.open("wb") as file:
+            shutil.copyfileobj(content, file, _CHUNK_BYTES)
+            sync_file(file)
