@@ -6,8 +6,8 @@ import ssl
 from distributed import LocalCluster, Security
 
 from annservice.cluster.options import ClusterOptions
+from annservice.core.cores import core_count
 from annservice.core.errors import InvalidInput
-from annservice.core.threads import core_count
 
 # Given no host, Dask picks one by opening a socket towards a public address.
 _LOOPBACK = "127.0.0.1"

@@ -11,6 +11,8 @@ from contextvars import ContextVar
 from functools import cache
 from typing import TypeVar
 
+from annservice.core.cores import core_count
+
 T = TypeVar("T")
 
 _limit: ContextVar[int | None] = ContextVar("limit", default=None)
@@ -36,10 +38,6 @@ searches = _Searches()
 
 class Stopped(Exception):
     """Work under `stoppable` was told to stop."""
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def usable_threads(asked: int | None = None) -> int:
