@@ -18,9 +18,12 @@ from pydantic import (
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from annservice.cluster import ClusterOptions
+from annservice.core.cores import core_count
 from annservice.core.errors import InvalidInput
 
 IN_MEMORY = Path(":memory:")
+# Kubernetes and Docker's links set NAME_PORT to this for a service NAME. No other variable of theirs is an option.
+_SERVICE_LINK = re.compile(r"(tcp|udp|sctp)://[^/\s]+:[0-9]+")
 
 
 def _split_at_commas(value: Any) -> list[str]:
@@ -53,7 +56,7 @@ class ServerSettings(BaseSettings):
     cors_origins: Names = []
     tls_cert: FilePath | None = None
     tls_key: FilePath | None = None
-    threads: int = Field(os.cpu_count() or 1, ge=1, le=1024)
+    threads: int = Field(default_factory=core_count, ge=1, le=1024)
     max_queue: int = Field(256, ge=0)
     max_import_bytes: int = Field(16 << 30, ge=1)
     body_timeout: float = Field(30, gt=0)
@@ -69,6 +72,8 @@ class ServerSettings(BaseSettings):
     scheduler_key: FilePath | None = None
 
     def __init__(self, **options: Any) -> None:
+        if _SERVICE_LINK.fullmatch(os.environ.get("ANNSERVICE_PORT", "")):
+            options.setdefault("port", ServerSettings.model_fields["port"].default)
         try:
             super().__init__(**options)
         except ValidationError as error:
