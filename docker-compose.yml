@@ -1,7 +1,6 @@
 name: annservice
 
 x-annservice: &annservice
-  build: .
   image: annservice
   volumes:
     - data:/data
@@ -15,6 +14,7 @@ x-annservice: &annservice
 # Dask runs any code that it is sent, so it has a network of its own and publishes no port.
 x-dask: &dask
   <<: *annservice
+  pull_policy: never
   profiles: [cluster]
   networks: [dask]
   entrypoint: [dask]
@@ -23,6 +23,8 @@ x-dask: &dask
 services:
   annservice:
     <<: *annservice
+    # The only build, which Dask's services use too. Several builds of one image would race for its name.
+    build: .
     environment:
       ANNSERVICE_API_KEY: ${ANNSERVICE_API_KEY:?Set it to a secret, such as the output of openssl rand -hex 32}
       ANNSERVICE_READ_KEY: ${ANNSERVICE_READ_KEY:-}

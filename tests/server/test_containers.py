@@ -39,6 +39,42 @@ def test_the_health_check_passes_on_a_ready_server_with_a_key(keyed):
     assert subprocess.run([sys.executable, *dockerfile.health_check()[1:]], env=port).returncode == 0
 
 
+def test_the_health_check_ignores_a_service_link(monkeypatch):
+    monkeypatch.setenv("ANNSERVICE_PORT", "tcp://127.0.0.2:80")
+    # Port 8000 may be someone else's, so the check ends by telling where it would connect.
+    monkeypatch.setattr("http.client.HTTPConnection", lambda *address: sys.exit(str(address)))
+    with pytest.raises(SystemExit, match=r"'127\.0\.0\.1', 8000"):
+        exec(dockerfile.health_check()[-1])
+
+
+@pytest.mark.parametrize("link", ["tcp://127.0.0.2:80", "udp://127.0.0.2:53", "sctp://[::1]:9000"])
+def test_the_variables_of_service_links_are_ignored(monkeypatch, link):
+    usual = ServerSettings()
+    for service in ("ANNSERVICE", *(f"ANNSERVICE_{name.upper()}" for name in ServerSettings.model_fields)):
+        for suffix in ("PORT", "PORT_80_TCP"):
+            monkeypatch.setenv(f"{service}_{suffix}", link)
+        for suffix in ("SERVICE_HOST", "SERVICE_PORT", "PORT_80_TCP_ADDR", "NAME", "ENV_ANNSERVICE_PORT"):
+            monkeypatch.setenv(f"{service}_{suffix}", "80")
+    assert ServerSettings() == usual
+    assert (usual.port, ServerSettings(port=9000).port) == (8000, 9000)
+    monkeypatch.setenv("ANNSERVICE_SCHEDULER", "tcp://127.0.0.1:8786")
+    assert ServerSettings().scheduler == "tcp://127.0.0.1:8786"
+
+
+@pytest.mark.parametrize("port", ["eighty", "70000", "tcp://", "tcp://host", "http://host:80", "host:80"])
+def test_any_other_wrong_port_is_refused(monkeypatch, port):
+    monkeypatch.setenv("ANNSERVICE_PORT", port)
+    with pytest.raises(InvalidInput, match="ANNSERVICE_PORT"):
+        ServerSettings()
+
+
+def test_compose_builds_the_image_once_and_never_pulls_it_for_the_cluster():
+    assert [name for name, service in COMPOSE["services"].items() if "build" in service] == ["annservice"]
+    assert "profiles" not in SERVER
+    for service in (COMPOSE["services"]["scheduler"], COMPOSE["services"]["worker"]):
+        assert (service["image"], service["pull_policy"]) == (SERVER["image"], "never")
+
+
 def test_compose_keeps_the_data_and_takes_the_key_from_the_environment():
     mounts = dict(reversed(mount.split(":")) for mount in SERVER["volumes"])
     for variable in ("ANNSERVICE_DATA", "ANNSERVICE_CACHE_DIR"):
