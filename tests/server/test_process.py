@@ -54,7 +54,8 @@ def test_sigterm_finishes_requests_and_jobs_that_were_accepted(tmp_path):
 
 def test_a_server_that_is_still_compiling_is_healthy_and_stops_cleanly(tmp_path):
     with running_server(None, env={"ANNSERVICE_CACHE_DIR": str(tmp_path)}, until="starting") as server:
-        assert [httpx.get(f"{server.url}/{path}").status_code for path in ("healthz", "readyz")] == [200, 503]
+        for ask in (httpx.get, httpx.head):
+            assert [ask(f"{server.url}/{path}").status_code for path in ("healthz", "readyz")] == [200, 503]
         server.process.terminate()
         assert server.process.wait(60) == 0
         assert [event["message"] for event in server.events() if "path" not in event] == [

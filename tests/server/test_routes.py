@@ -11,7 +11,7 @@ import annservice
 from annservice.core.errors import Error
 from annservice.server.problems import STATUSES
 from tests.server import raw
-from tests.server.keys import FULL_KEY, bearer
+from tests.server.keys import FULL_KEY, READ_KEY, bearer
 
 AWKWARD = [
     "'; DROP TABLE points; --",
@@ -136,7 +136,18 @@ def test_bad_input_is_refused_by_name_and_changes_nothing(http, films, action, b
 
 def test_a_wrong_method_is_told_the_right_ones(http, films):
     response = http.post(films)
-    assert (response.status_code, response.headers["Allow"]) == (405, "DELETE, GET, PATCH, PUT")
+    assert (response.status_code, response.headers["Allow"]) == (405, "DELETE, GET, HEAD, PATCH, PUT")
+
+
+@pytest.mark.parametrize("key", [FULL_KEY, READ_KEY, "wrong"])
+def test_head_is_get_without_the_body(http, films, key):
+    described = http.get("/openapi.json").json()["paths"]
+    assert not [path for path, methods in described.items() if "head" in methods]
+    for template in [path for path, methods in described.items() if "get" in methods]:
+        path = template.format(name=films.rpartition("/")[2], id=1)
+        get, head = (http.request(method, path, headers=bearer(key)) for method in ("GET", "HEAD"))
+        assert (head.status_code, head.content) == (get.status_code, b""), path
+        assert head.headers["Content-Type"] == get.headers["Content-Type"], path
 
 
 @pytest.mark.parametrize("text", AWKWARD)

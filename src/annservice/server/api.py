@@ -85,6 +85,16 @@ class Api:
                 route_class_override=Route,
                 **operation_extras(path, access, query or {}, errors, **described),
             )
+            if method == "GET":
+                # A route of its own, since FastAPI would describe a second method as a second operation.
+                self._app.router.add_api_route(
+                    path,
+                    function,
+                    methods=["HEAD"],
+                    response_model=None,
+                    include_in_schema=False,
+                    route_class_override=Route,
+                )
             return function
 
         return register

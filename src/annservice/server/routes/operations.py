@@ -5,6 +5,7 @@ from typing import Annotated, Any, cast
 
 from fastapi import Path
 from starlette.background import BackgroundTask
+from starlette.requests import Request
 from starlette.responses import Response, StreamingResponse
 
 from annservice.server import answers
@@ -38,11 +39,12 @@ def add_routes(api: Api, metrics: Metrics) -> None:
         service.long_lane,
         responses=_content(_TAR, "A tar archive.", "(the bytes of the archive)"),
     )
-    def backup() -> Response:
+    def backup(request: Request) -> Response:
         """A consistent copy, taken while writes go on. Unpacked, it is a data folder. It holds the seeds."""
         chunks = cast(Generator[bytes], service.database.backup_tar())
         return StreamingResponse(
-            chunks,
+            # The answer to HEAD has no body, so nothing is copied for it.
+            () if request.method == "HEAD" else chunks,
             media_type=_TAR,
             headers={"Content-Disposition": 'attachment; filename="annservice-backup.tar"'},
             # This lets go of the files even if the client hangs up.
