@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+FLOORS := .venv-floors
 
-.PHONY: run test lint bench clean
+.PHONY: run test test-floors lint bench clean
 
 # Serve on 127.0.0.1:8000. Pass options as in: make run ARGS="--port 9000"
 run: .venv/.run
@@ -10,6 +11,13 @@ run: .venv/.run
 test: lint
 	$(BIN)/python -c "import annservice.kernels as kernels; kernels.warm_up()"
 	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
+
+# Test on the lowest versions that pyproject.toml allows, which need Python 3.11 or 3.12.
+# Two versions of Numba would overwrite each other's kernels, so this one has a cache of its own.
+test-floors: export ANNSERVICE_CACHE_DIR := $(abspath $(FLOORS))/kernels
+test-floors: $(FLOORS)/.dev
+	$(FLOORS)/bin/python -c "import annservice.kernels as kernels; kernels.warm_up()"
+	$(FLOORS)/bin/pytest -q -n 2 --dist worksteal $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -22,7 +30,7 @@ bench: .venv/.bench
 	$(BIN)/python -m benchmarks.compare $(ARGS)
 
 clean:
-	rm -rf .venv .mypy_cache .ruff_cache .pytest_cache .import_linter_cache .hypothesis
+	rm -rf .venv $(FLOORS) .mypy_cache .ruff_cache .pytest_cache .import_linter_cache .hypothesis
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -33,4 +41,10 @@ $(BIN)/python:
 
 .venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@
+
+$(FLOORS)/.dev: pyproject.toml
+	$(PYTHON) -m venv $(FLOORS)
+	grep -oE '"[a-z][^" ]*>=[0-9.]+' $< | sed -E 's/"|\[.*\]//g; s/>=/==/' > $(FLOORS)/floors.txt
+	$(FLOORS)/bin/pip install --quiet --constraint $(FLOORS)/floors.txt --editable ".[dev]"
 	touch $@

@@ -30,7 +30,7 @@ def _value(description: str, schema: Schema, default: Any = ...) -> Any:
     if default is None:
         schema = {"anyOf": [schema, {"type": "null"}]}
     field = Field(default, description=description)
-    field.metadata.append(WithJsonSchema(schema))
+    field.metadata.append(WithJsonSchema(dict(schema)))  # Older pydantics write the default into it.
     return field
 
 
@@ -63,7 +63,7 @@ _ID: Schema = {
 }
 _VECTOR: Schema = {
     "anyOf": [
-        _list({"type": ["number", "boolean"]}),
+        _list({"anyOf": [_NUMBER, _FLAG]}),
         {"type": "string", "contentEncoding": "base64"},
         {
             "type": "object",

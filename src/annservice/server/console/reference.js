@@ -27,7 +27,7 @@ function typeOf(reference) {
   if (schema.items) return schema.items.anyOf ? `list of (${typeOf(schema.items)})` : `list of ${typeOf(schema.items)}`;
   if (schema.properties && !reference.$ref) return `{${Object.keys(schema.properties).join(", ")}}`;
   const limits = Object.keys(LIMITS).filter((name) => name in schema).map((name) => limit(name, schema[name]));
-  const type = schema.contentEncoding ?? [schema.type ?? "any"].flat().join("/");
+  const type = schema.contentEncoding ?? schema.type ?? "any";
   return limits.length ? `${type} (${limits.join(", ")})` : type;
 }
 
