@@ -1,19 +1,29 @@
-"""The only code that differs between the blocking client and the one for `await`."""
+"""The only code that differs between the blocking client and the one for `await`.
+
+A connection serves only the process, and the event loop, that opened it: two processes on one socket read each
+other's answers. So each gets a pool of its own. A forked child leaves its parent's pools untouched, since
+their locks may be held for ever, and closing them could end the parent's connections.
+"""
 
 import asyncio
+import os
 import time
-from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterable
+from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Callable, Iterable
 from contextlib import aclosing, closing
 from typing import IO, Any, Protocol
+from weakref import WeakKeyDictionary
 
 import httpx
 
 Chunks = Iterable[bytes] | AsyncIterable[bytes]
+_Owner = tuple[int, asyncio.AbstractEventLoop | None]
+# Collected along with its closer, a pool would lose its sockets first, and then unregister their reused numbers.
+_kept_for_closer: WeakKeyDictionary[AsyncGenerator[None, None], httpx.AsyncClient] = WeakKeyDictionary()
 
 
 class Channel(Protocol):
-    @property
-    def http(self) -> httpx.Client | httpx.AsyncClient: ...
+    async def pool(self) -> httpx.Client | httpx.AsyncClient:
+        """The caller's own connections."""
 
     def stream_of(self, chunks: Chunks) -> Chunks:
         """The chunks, as the kind of iterable that this channel can send."""
@@ -33,13 +43,18 @@ class BlockingChannel:
     """Its coroutines never suspend, so neither do those built on them."""
 
     def __init__(self, **options: Any) -> None:
-        self.http = httpx.Client(**options)
+        self._options = options
+        self._pools = {os.getpid(): httpx.Client(**options)}
+
+    async def pool(self) -> httpx.Client:
+        process = os.getpid()
+        return self._pools.get(process) or self._pools.setdefault(process, httpx.Client(**self._options))
 
     def stream_of(self, chunks: Chunks) -> Chunks:
         return chunks
 
     async def send(self, request: httpx.Request, sink: IO[bytes] | None) -> httpx.Response:
-        with closing(self.http.send(request, stream=True)) as response:
+        with closing((await self.pool()).send(request, stream=True)) as response:
             if sink is not None and response.is_success:
                 sink.writelines(response.iter_bytes())
             else:
@@ -53,12 +68,30 @@ class BlockingChannel:
         time.sleep(seconds)
 
     async def close(self) -> None:
-        self.http.close()
+        (await self.pool()).close()
 
 
 class AsyncChannel:
     def __init__(self, **options: Any) -> None:
-        self.http = httpx.AsyncClient(**options)
+        self._options = options
+        self._pools: dict[_Owner, tuple[httpx.AsyncClient, AsyncGenerator[None, None]]] = {}
+
+    async def pool(self) -> httpx.AsyncClient:
+        owner = _owner()
+        if (held := self._pools.get(owner)) and not held[0].is_closed:
+            return held[0]
+        self._forget(lambda loop: loop.is_closed())
+        pool = httpx.AsyncClient(**self._options)
+        closer = _closing_with_loop(pool, owner)
+        self._pools[owner] = pool, closer
+        _kept_for_closer[closer] = pool
+        await anext(closer)
+        return pool
+
+    def _forget(self, chosen: Callable[[asyncio.AbstractEventLoop], bool]) -> None:
+        for process, loop in self._pools.copy():
+            if process == os.getpid() and loop and chosen(loop):
+                self._pools.pop((process, loop), None)
 
     async def stream_of(self, chunks: Chunks) -> AsyncIterator[bytes]:
         if isinstance(chunks, AsyncIterable):
@@ -69,7 +102,7 @@ class AsyncChannel:
                 yield chunk
 
     async def send(self, request: httpx.Request, sink: IO[bytes] | None) -> httpx.Response:
-        async with aclosing(await self.http.send(request, stream=True)) as response:
+        async with aclosing(await (await self.pool()).send(request, stream=True)) as response:
             if sink is not None and response.is_success:
                 async for chunk in response.aiter_bytes():
                     sink.write(chunk)
@@ -84,4 +117,21 @@ class AsyncChannel:
         await asyncio.sleep(seconds)
 
     async def close(self) -> None:
-        await self.http.aclose()
+        if held := self._pools.pop(_owner(), None):
+            await held[1].aclose()
+        # Only its own loop can close a pool: one that runs does so now, and any other when it ends.
+        self._forget(lambda loop: loop.is_running() or loop.is_closed())
+
+
+def _owner() -> _Owner:
+    """There is no loop under Trio, on which httpx runs too."""
+    return os.getpid(), asyncio._get_running_loop()
+
+
+async def _closing_with_loop(pool: httpx.AsyncClient, owner: _Owner) -> AsyncGenerator[None, None]:
+    """A loop closes a started generator once it is dropped, or else at shutdown, for which it has no other hook."""
+    try:
+        yield
+    finally:
+        if owner[0] == os.getpid():
+            await pool.aclose()

@@ -22,6 +22,7 @@ class AsyncDatabase:
 
     `timeout` is how many seconds the server may stay silent, or None. `retries` is how often a request that
     is safe to repeat is tried again. `verify` takes an `ssl.SSLContext` that trusts a private authority.
+    With `trust_env=False`, the environment's proxies and certificate authorities are ignored.
     """
 
     _open_channel: ClassVar[Callable[..., Channel]] = AsyncChannel
@@ -34,8 +35,9 @@ class AsyncDatabase:
         timeout: float | None = 60.0,
         retries: int = 4,
         verify: ssl.SSLContext | bool = True,
+        trust_env: bool = True,
     ) -> None:
-        self._session = Session(type(self)._open_channel, url, api_key, timeout, retries, verify)
+        self._session = Session(type(self)._open_channel, url, api_key, timeout, retries, verify, trust_env)
         self.url = self._session.url
 
     async def create_collection(
@@ -88,7 +90,7 @@ class AsyncDatabase:
 
     async def close(self) -> None:
         """Let go of the connections."""
-        await self._session.channel.close()
+        await self._session.close()
 
     async def __aenter__(self) -> Self:
         return self

@@ -11,6 +11,7 @@ import orjson
 
 from annservice import __version__
 from annservice.client.channels import Channel, Chunks
+from annservice.client.proxies import WITHOUT_PROXY, proxy_for
 from annservice.core.errors import (
     Busy,
     Error,
@@ -21,7 +22,7 @@ from annservice.core.errors import (
     Unauthorized,
     Unavailable,
 )
-from annservice.core.scalars import check_integer, check_number, shown
+from annservice.core.scalars import check_flag, check_integer, check_number, shown
 from annservice.model.records import Job
 from annservice.model.wire import error_from_json, record_from_json
 
@@ -29,7 +30,7 @@ _CONNECT_SECONDS = 5.0
 _FIRST_PAUSE = 0.1
 _LONGEST_PAUSE = 60.0
 _LONGEST_POLL = 0.5
-_NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
+_NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout, httpx.ProxyError)
 # What a proxy in between may answer, with no problem document.
 _PROXY_ERRORS = {401: Unauthorized, 403: Forbidden, 413: TooLarge, 429: Busy} | dict.fromkeys(
     (502, 503, 504), Unavailable
@@ -45,6 +46,7 @@ class Session:
         timeout: float | None,
         retries: int,
         verify: ssl.SSLContext | bool,
+        trust_env: bool,
     ) -> None:
         headers = {"User-Agent": f"annservice/{__version__}"}
         if api_key:
@@ -63,7 +65,17 @@ class Session:
         self.url = str(base.copy_with(userinfo=b"")).rstrip("/")
         if base.scheme == "http":
             verify = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # Spares the slow loading of every authority.
-        self.channel = open_channel(base_url=base, headers=headers, verify=verify)
+        # The environment is read here, once, for all the pools that the channel may open.
+        context = httpx.create_ssl_context(verify=verify, trust_env=check_flag("trust_env", trust_env))
+        self._proxy = proxy_for(base, context) if trust_env else None
+        self.channel = open_channel(
+            base_url=base,
+            headers=headers,
+            verify=context,
+            proxy=self._proxy and self._proxy.url,
+            trust_env=False,
+        )
+        self._closed = False
 
     async def call(
         self,
@@ -81,10 +93,9 @@ class Session:
         A request that the server never took on is tried again. One that it may have carried out is tried
         again only if it is `repeatable`. `long` work, which grows with the data, has no time-out.
         """
-        if self.channel.http.is_closed:
-            raise Unavailable("The database has been closed. Connect again.")
+        self._check_open()
         streamed = not isinstance(body, bytes | None)
-        request = self.channel.http.build_request(
+        request = (await self.channel.pool()).build_request(
             method,
             path,
             content=body if isinstance(body, bytes | None) else self.channel.stream_of(body),
@@ -114,7 +125,16 @@ class Session:
                 raise error
             # The spread keeps clients that were refused together from coming back together.
             await self.channel.sleep(pause * random.uniform(1, 1.5))
+            self._check_open()
             attempt += 1
+
+    async def close(self) -> None:
+        self._closed = True
+        await self.channel.close()
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise Unavailable("The database has been closed. Connect again.")
 
     async def job(self, id: str) -> Job:
         if not isinstance(id, str) or not id:
@@ -152,7 +172,10 @@ class Session:
     def _lost(self, failure: httpx.RequestError, repeatable: bool) -> Error:
         cause = str(failure).rstrip(".") or type(failure).__name__
         if isinstance(failure, _NEVER_SENT):
-            return Unavailable(f"Cannot reach {self.url}: {cause}. Check the URL, and that the server runs.")
+            fix = "Check the URL, and that the server runs."
+            if self._proxy:
+                fix = f"Check the URL, and the proxy in {self._proxy.source}. {WITHOUT_PROXY}"
+            return Unavailable(f"Cannot reach {self.url}: {cause}. {fix}")
         fix = "Pass a larger timeout." if isinstance(failure, httpx.TimeoutException) else "Try again."
         doubt = "" if repeatable else " It may or may not have been carried out."
         return Unavailable(f"The request to {self.url} got no whole answer: {cause}.{doubt} {fix}")
