@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import IO, cast
 
 from annservice.core.errors import InvalidInput, NotFound
-from annservice.core.segment_files import file_errors, sync_folder
+from annservice.core.segment_files import file_errors, sync_file, sync_folder
 from annservice.formats.metadata import Metadata
 from annservice.formats.registry import FORMATS, FilePath, load, output_format
 from annservice.model.records import Batch
@@ -81,8 +81,7 @@ def destination(path: FilePath) -> Iterator[IO[bytes]]:
                 if target.exists():
                     shutil.copymode(target, draft)
                 yield file
-                file.flush()
-                os.fsync(file.fileno())
+                sync_file(file)
             draft.replace(target)
             sync_folder(target.parent)
     finally:
