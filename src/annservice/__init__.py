@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from annservice._public import *  # noqa: F403
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _NAMES = {
     "core.errors": "Busy Conflict Corrupt DiskFull Error Forbidden InvalidInput NotFound TooLarge "
