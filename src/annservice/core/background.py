@@ -6,6 +6,7 @@ import threading
 import weakref
 from collections.abc import Callable
 
+from annservice.core.forking import after_fork
 from annservice.core.threads import Stopped, making_way, stoppable
 
 _log = logging.getLogger("annservice")
@@ -18,11 +19,18 @@ class Chore:
 
     def __init__(self, label: str, work: Callable[[], float | None]) -> None:
         self._label, self._work = label, work
-        self._lock = threading.Lock()
-        self._stop = threading.Event()
-        self._thread: threading.Thread | None = None
         self._woken = False
+        self._stop = threading.Event()
+        self._start_idle()
+        after_fork(self._start_idle)
         _chores.add(self)
+
+    def _start_idle(self) -> None:
+        self._lock = threading.Lock()
+        self._thread: threading.Thread | None = None
+        # An event has a lock too, which is never needed once it is set.
+        if not self._stop.is_set():
+            self._stop = threading.Event()
 
     @property
     def busy(self) -> bool:
@@ -31,7 +39,6 @@ class Chore:
     def wake(self) -> None:
         with self._lock:
             self._woken = True
-            # After a fork, the thread object is there and the thread is not.
             if not (self._thread and self._thread.is_alive()) and not self._stop.is_set():
                 self._thread = threading.Thread(
                     target=self._run, name=f"annservice {self._label}", daemon=True
@@ -40,7 +47,8 @@ class Chore:
 
     def stop(self, wait: bool = True) -> None:
         """Abandon the work in hand at its next task, and take no more."""
-        self._stop.set()
+        if not self._stop.is_set():
+            self._stop.set()
         thread = self._thread
         if wait and thread is not None and thread.is_alive() and thread is not threading.current_thread():
             thread.join()

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from annservice.core.arrays import Array
 from annservice.core.calibration import calibrate
 from annservice.core.errors import InvalidInput
+from annservice.core.forking import after_fork
 from annservice.core.parts import Snapshot
 from annservice.core.planner import Plan
 from annservice.core.promises import Calibration, CalibrationKey, sample_size, why_not_calibrated
@@ -50,9 +51,13 @@ class Calibrator:
         state, self.queries = stored or ({}, None)
         self.suspended: bool = state.get("suspended", False)
         self._engine = engine
-        self._lock = threading.RLock()
         self._wanted: dict[CalibrationKey, None] = {}
         self._sample: tuple[object, Sample] | None = None
+        self._start_idle()
+        after_fork(self._start_idle)
+
+    def _start_idle(self) -> None:
+        self._lock = threading.RLock()
 
     @property
     def busy(self) -> bool:

@@ -4,7 +4,6 @@ Every change publishes a new immutable snapshot. A search reads one snapshot and
 """
 
 import logging
-import threading
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
@@ -15,6 +14,7 @@ import numpy as np
 from annservice.core.arrays import Array
 from annservice.core.calibrator import Calibrator, Stored, check_recalibration, load_calibrations
 from annservice.core.errors import Error, InvalidInput
+from annservice.core.forking import after_fork, state_lock
 from annservice.core.keeper import Keeper
 from annservice.core.merging import Merge, has_graph, pieces
 from annservice.core.parts import Part, Rows, Segment, Snapshot
@@ -47,13 +47,15 @@ class Engine:
         label: str = "an index",
     ) -> None:
         self.settings, self.kernels, self.keeper, self.label = settings, kernels, keeper or Keeper(), label
-        self.lock = threading.RLock()
+        self.lock = state_lock()
         self.snapshot = Snapshot(
             _in_order(parts), generation, load_calibrations(calibration[0] if calibration else {})
         )
         self.calibrator = Calibrator(self, calibration)
         self.upkeep = Upkeep(self)
         self._tail = TailBuffer()
+        self._forked = False
+        after_fork(self._note_fork)
         self.upkeep.wake()
 
     def write(
@@ -98,6 +100,7 @@ class Engine:
         """The plan for a request. It is proven, and asks for a calibration, if the one it needs is missing."""
         if masks is None and (plan := snapshot.plans.get(request)) is not None:
             return plan
+        self._resume()
         calibration, notes, lasting = None, [], masks is None
         if request.guarantee == "calibrated":
             found = self.calibrator.look_up(snapshot, request, masks is not None)
@@ -168,6 +171,7 @@ class Engine:
         return AuditReport(len(queries), float(recall.mean()), float(broken.mean()), recalibrate)
 
     def describe(self) -> dict[str, Any]:
+        self._resume()
         snapshot = self.snapshot
         return {
             "state": "building" if self.upkeep.busy else "ready",
@@ -211,6 +215,16 @@ class Engine:
         )
         # Plans are kept only to be found again, and would hold the old parts in memory.
         old.plans.clear()
+
+    def _note_fork(self) -> None:
+        self._forked = True
+        self.snapshot.plans.clear()
+
+    def _resume(self) -> None:
+        """A forked child takes up the background work again, but only for an engine that it uses."""
+        if self._forked:
+            self._forked = False
+            self.upkeep.wake()
 
     def _publish_write(self, parts: Iterable[Part]) -> None:
         self.publish(parts)

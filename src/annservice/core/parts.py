@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from annservice.core.arrays import Array
+from annservice.core.forking import cached_property
 from annservice.core.space import Space
 
 if TYPE_CHECKING:

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from annservice.core.background import Chore
+from annservice.core.forking import after_fork
 from annservice.core.merging import SEAL_ROWS, Merge, full_merges, has_graph, next_merge
 from annservice.core.parts import Part, Rows, Segment
 
@@ -27,17 +28,17 @@ _POLL_SECONDS = 0.1
 class Upkeep:
     def __init__(self, engine: "Engine") -> None:
         self._engine = engine
-        # Always taken in this order, and before the engine's lock.
-        self._slow_lock, self._quick_lock, self._seal_lock = (
-            threading.Lock(),
-            threading.Lock(),
-            threading.Lock(),
-        )
-        self._claimed: set[Segment | Rows] = set()
         self._paced = False
-        self._last_write = self._last_settled = time.monotonic()
         self._quick = Chore(f"sealing of {engine.label}", self._work_quickly)
         self._slow = Chore(f"merging of {engine.label}", self._work_slowly)
+        self._start_idle()
+        after_fork(self._start_idle)
+
+    def _start_idle(self) -> None:
+        # Always taken in this order, and before the engine's lock.
+        self._slow_lock, self._quick_lock, self._seal_lock = (threading.Lock() for _ in range(3))
+        self._claimed: set[Segment | Rows] = set()
+        self._last_write = self._last_settled = time.monotonic()
 
     @property
     def busy(self) -> bool:

@@ -1,12 +1,13 @@
 """Keeps BLAS to one thread while builds run, since its own threads would fight theirs and those of searches."""
 
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
+
+from annservice.core.forking import after_fork, state_lock
 
 
 @cache
@@ -29,8 +30,14 @@ class _SerialBlas:
     """The limit is the whole process's, so the first build sets it and the last one lifts it."""
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock, self._users = state_lock(), 0
         self._usual: list[int] = []
+        after_fork(self._end_builds)
+
+    def _end_builds(self) -> None:
+        if self._users:
+            self._users = 0
+            _set_threads(self._usual)
 
     @contextmanager
     def held(self) -> Iterator[None]:

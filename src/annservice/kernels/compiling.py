@@ -13,8 +13,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 
 from annservice.core.errors import Error
+from annservice.core.forking import state_lock
 from annservice.kernels.caching import cache_in
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -29,6 +31,9 @@ _OPTIONS: dict[str, Any] = {
 }
 _njit: Any = numba.njit
 _CONSTANTS_FROM_CORE = ("cells", "graph", "ladder", "laws", "protocol", "rotation", "space", "vectors")
+
+# A background build may be compiling, and a child that was forked meanwhile could load no kernel.
+state_lock(global_compiler_lock._lock)
 
 
 @cache

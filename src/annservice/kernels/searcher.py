@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numba import types
+from numba.core.compiler_lock import global_compiler_lock
 
 from annservice.core import planner, tables
 from annservice.core.arrays import CACHE_LINE, Array, round_up
@@ -26,7 +27,6 @@ from annservice.kernels.pointers import Packed, address, size_of
 _described: "weakref.WeakKeyDictionary[Segment | Rows, Packed]" = weakref.WeakKeyDictionary()
 _INT64 = np.dtype(np.int64)
 _NO_COUNTS = np.zeros((0, 0, 3), np.int64)
-_compiling = threading.Lock()
 
 
 class _Scratch(threading.local):
@@ -47,7 +47,7 @@ def compiled_run() -> Any:
     """One signature serves writable and read-only queries, so that no later call can start a compilation."""
     run: Any = search.run
     queries, number = types.Array(types.float32, 1, "C", readonly=True), types.int64
-    with _compiling:
+    with global_compiler_lock:
         if not run.signatures:
             run.compile((number, number, queries, types.float64[::1], number[::1], number, number[:, :, ::1]))
             run.disable_compile()

@@ -3,7 +3,6 @@
 import copy
 import io
 import logging
-import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple, Self
@@ -12,6 +11,7 @@ import numpy as np
 
 from annservice.core.engine import Engine
 from annservice.core.errors import Corrupt, Error, Unavailable
+from annservice.core.forking import state_lock
 from annservice.core.live_audit import LiveAudit
 from annservice.core.parts import Segment, Snapshot
 from annservice.core.protocol import Kernels
@@ -71,8 +71,8 @@ class Contents:
             calibration[0]["measured"] = []
         self._published = _Published(ids, {}, Revision())
         self._next_serial = catalog.ledger.next_serial
-        self._serial_lock = threading.Lock()
-        self._ids_lock = threading.Lock()
+        self._serial_lock = state_lock()
+        self._ids_lock = state_lock()
         self._closed: Error | None = None
         self.engine = Engine(
             settings,

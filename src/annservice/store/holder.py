@@ -11,6 +11,7 @@ from tempfile import TemporaryDirectory
 from typing import Any, BinaryIO
 
 from annservice.core.errors import Conflict, Corrupt, Error, NotFound, Unavailable
+from annservice.core.forking import after_fork
 from annservice.core.parts import Segment
 from annservice.core.segment_files import file_errors
 from annservice.kernels import CompiledKernels
@@ -35,14 +36,17 @@ class Holder:
         self.folder = None if path is None else DataFolder(path)
         self._temporary: TemporaryDirectory[str] | None = None
         self.jobs = Jobs()
-        self._lock = threading.Lock()
-        self._closing = threading.RLock()
-        self._name_locks: weakref.WeakValueDictionary[str, threading.RLock] = weakref.WeakValueDictionary()
         self._names = set(self.folder.names() if self.folder else [])
         self._open: dict[str, Contents] = {}
         self._damage: dict[str, str] = {}
         self._closed = False
         self.forked = self.inherited_catalogs = False
+        self._start_idle()
+        after_fork(self._start_idle)
+
+    def _start_idle(self) -> None:
+        self._lock, self._closing = threading.Lock(), threading.RLock()
+        self._name_locks: weakref.WeakValueDictionary[str, threading.RLock] = weakref.WeakValueDictionary()
 
     def holds(self, path: Path, keeper: KeeperFactory) -> bool:
         """Whether it can serve a connection with these arguments."""

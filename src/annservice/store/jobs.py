@@ -9,7 +9,8 @@ from concurrent.futures import Future, wait
 from dataclasses import replace
 from typing import Any
 
-from annservice.core.errors import Busy, Error, NotFound
+from annservice.core.errors import Busy, Error, NotFound, Unavailable
+from annservice.core.forking import after_fork, state_lock
 from annservice.core.scalars import shown
 from annservice.model.records import Job
 
@@ -22,10 +23,11 @@ _log = logging.getLogger(__name__)
 
 class Jobs:
     def __init__(self) -> None:
-        self._lock = threading.Lock()
+        self._lock = state_lock()
         self._jobs: dict[str, Job] = {}
         self._running: dict[str, Future[Job]] = {}
         self._finished: deque[str] = deque()
+        after_fork(self._leave_to_parent)
 
     def start(self, work: Work) -> tuple[Job, Future[Job]]:
         """The job as it starts, and its outcome."""
@@ -48,6 +50,13 @@ class Jobs:
         """Wait until none is running, those that others start included."""
         while running := list(self._running.values()):
             wait(running)
+
+    def _leave_to_parent(self) -> None:
+        error = Unavailable(
+            "The job runs on in the process that this one was forked from. Start it again here."
+        )
+        for id in list(self._running):
+            self._end(id, state="failed", error=_described(self._jobs[id], error))
 
     def _run(self, job: Job, work: Work, outcome: Future[Job]) -> None:
         def report(progress: float) -> None:

@@ -4,7 +4,6 @@ import copy
 import ctypes
 import os
 import sqlite3
-import threading
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path, PurePath
@@ -12,6 +11,7 @@ from typing import Any
 from urllib.parse import quote
 
 from annservice.core.errors import Conflict, Corrupt, Error
+from annservice.core.forking import state_lock
 from annservice.core.segment_files import NO_ROOM, no_room
 
 _DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR", "SQLITE_CONSTRAINT", "SQLITE_IOERR_SHORT_READ")
@@ -26,7 +26,7 @@ class Link:
         connection.text_factory = bytes
         self._connection = connection
         self._closed: Error | None = None
-        self.lock = threading.RLock()
+        self.lock = state_lock()
 
     def run(self, statement: str, parameters: Sequence[Any] = ()) -> list[Any]:
         with self.lock:

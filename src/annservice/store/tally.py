@@ -1,12 +1,12 @@
 """Running totals of a collection's searches, for metrics."""
 
-import threading
 from collections import Counter, defaultdict, deque
 from typing import Any
 
 import numpy as np
 
 from annservice.core.arrays import Array
+from annservice.core.forking import state_lock
 from annservice.core.protocol import METHOD, METHOD_NAMES, SCREENED, VERIFIED
 
 _MOST_UNCOUNTED = 256
@@ -16,7 +16,7 @@ class Tally:
     """A search only leaves its counts here. They are added up many at a time."""
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
+        self._lock = state_lock()
         self._uncounted: deque[tuple[str, Array]] = deque()
         self._searches: Counter[tuple[str, str]] = Counter()
         self._screened = self._verified = 0

@@ -4,7 +4,6 @@ Writes that arrive during a sync share the next one. And Ctrl-C, which only the 
 between a commit and its showing in memory.
 """
 
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -13,6 +12,7 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 from annservice.core.errors import Unavailable
+from annservice.core.forking import after_fork
 from annservice.store.change import Change
 
 T = TypeVar("T")
@@ -28,16 +28,15 @@ class Writer:
         self._afterwards = afterwards
         self._closed = False
         self._start()
+        after_fork(self._start)
 
     def _start(self) -> None:
-        self._process = os.getpid()
         self._waiting: deque[tuple[Write, Future[Any]]] = deque()
         self._thread = ThreadPoolExecutor(1, "annservice-writer")
         self._standing_in = threading.Lock()
 
     def write(self, write: Callable[[Change], T]) -> T:
         """Returns once the write is durable and visible."""
-        self._survive_fork()
         outcome: Future[T] = Future()
         self._waiting.append((write, outcome))
         try:
@@ -49,20 +48,13 @@ class Writer:
 
     def alone(self, work: Callable[[], T]) -> T:
         """Run `work` between other writes."""
-        self._survive_fork()
         return self._submit(work).result()
 
     def close(self) -> None:
         """Finish the writes that were accepted."""
-        self._survive_fork()
         with self._standing_in:
             self._closed = True
             self._thread.shutdown()
-
-    def _survive_fork(self) -> None:
-        """A forked process has a copy of a collection in memory, but not its thread."""
-        if self._process != os.getpid():
-            self._start()
 
     def _submit(self, work: Callable[[], T]) -> Future[T]:
         with suppress(RuntimeError):
