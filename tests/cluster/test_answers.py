@@ -57,7 +57,8 @@ def test_a_query_can_leave_itself_out(db):
         engine.snapshot.vectors_of(serials),
     )
     assert (engine.keeper.search(plan, engine.kernels, queries, None, None).ids[:, 0] == serials).all()
-    assert (engine.keeper.search(plan, engine.kernels, queries, None, serials).ids != serials[:, None]).all()
+    own = serials[:, None]
+    assert (engine.keeper.search(plan, engine.kernels, queries, None, own).ids != own).all()
 
 
 def test_ties_radii_vectors_and_explanations_span_the_workers_and_the_tail(db):

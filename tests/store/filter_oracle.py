@@ -46,5 +46,14 @@ def matches(filter, payload):
     return any(_type(v) == _type(o) and v == o for v in values for o in operands) == (op in ("$eq", "$in"))
 
 
+def has_mistyped_bound(filter):
+    if isinstance(filter, list):
+        return any(map(has_mistyped_bound, filter))
+    return isinstance(filter, dict) and any(
+        _type(value) not in (float, str) if key in _RANGES else has_mistyped_bound(value)
+        for key, value in filter.items()
+    )
+
+
 def _type(value):
     return float if type(value) is int else type(value)

@@ -5,14 +5,15 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pytest
 from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
 
-from annservice import Point
+from annservice import InvalidInput, Point
 from annservice.model.records import Batch
 from annservice.store import LocalDatabase
-from tests.store.filter_oracle import filters, matches, payloads
+from tests.store.filter_oracle import filters, has_mistyped_bound, matches, payloads
 
 ids = st.integers(0, 9) | st.sampled_from(["3", "4", "03", "a", "b", 2**60 + 1])
 vectors = st.lists(st.integers(-3, 3), min_size=2, max_size=2)
@@ -65,7 +66,11 @@ class CollectionHistory(RuleBasedStateMachine):
 
     @rule(filter=filters)
     def delete_by_filter(self, filter):
-        assert self.collection.delete(filter=filter) == self.forget(self.matching(filter))
+        if has_mistyped_bound(filter):
+            with pytest.raises(InvalidInput, match="as the bound"):
+                self.collection.delete(filter=filter)
+        else:
+            assert self.collection.delete(filter=filter) == self.forget(self.matching(filter))
 
     @rule(ids=id_lists, payload=payloads)
     def set_payload(self, ids, payload):
