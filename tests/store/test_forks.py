@@ -102,6 +102,26 @@ for _ in range(100):
         in_child(work)
 """
 
+DURING_A_DROP = """
+from annservice.store.contents import Contents
+
+db = annservice.connect(":memory:")
+db.create_collection("kept", 8), db.create_collection("dropped", 8)
+scratch, reached = db.scratch_folder(), stall(Contents, "close")
+threading.Thread(target=db.drop_collection, args=["dropped"], daemon=True).start()
+assert reached.wait(200)
+
+def work():
+    assert db.collections() == ["kept"] and db.create_collection("dropped", 2).count() == 0
+    own = db.scratch_folder()
+    db.close()
+    assert own != scratch and not own.exists()
+
+in_child(work)
+scratch.rmdir()
+os._exit(0)
+"""
+
 
 def run(program, *arguments):
     ended = subprocess.run(
@@ -117,6 +137,10 @@ def test_a_child_redoes_the_long_work_that_the_fork_cut_off(work):
 
 def test_a_child_sees_each_batch_whole():
     run(BESIDE_WRITES)
+
+
+def test_a_child_finishes_a_drop_and_leaves_its_parents_scratch_folder():
+    run(DURING_A_DROP)
 
 
 def test_a_child_searches_straight_after_its_parent():

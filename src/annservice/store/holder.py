@@ -2,12 +2,14 @@
 
 import ctypes
 import logging
+import os
+import shutil
+import tempfile
 import threading
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, BinaryIO
 
 from annservice.core.errors import Conflict, Corrupt, Error, NotFound, Unavailable
@@ -34,7 +36,6 @@ class Holder:
         self._kernels = CompiledKernels()
         self._make_keeper = keeper
         self.folder = None if path is None else DataFolder(path)
-        self._temporary: TemporaryDirectory[str] | None = None
         self.jobs = Jobs()
         self._names = set(self.folder.names() if self.folder else [])
         self._open: dict[str, Contents] = {}
@@ -42,11 +43,19 @@ class Holder:
         self._closed = False
         self.forked = self.inherited_catalogs = False
         self._start_idle()
-        after_fork(self._start_idle)
+        after_fork(self._go_on_in_child)
 
     def _start_idle(self) -> None:
         self._lock, self._closing = threading.Lock(), threading.RLock()
         self._name_locks: weakref.WeakValueDictionary[str, threading.RLock] = weakref.WeakValueDictionary()
+        self._temporary: Path | None = None
+        self._remove_temporary: Callable[[], object] = lambda: None
+
+    def _go_on_in_child(self) -> None:
+        self._start_idle()
+        if self.folder is None:
+            # The fork may have cut off a create or a drop.
+            self._names = set(self._open)
 
     def holds(self, path: Path, keeper: KeeperFactory) -> bool:
         """Whether it can serve a connection with these arguments."""
@@ -69,8 +78,10 @@ class Holder:
         if self.folder:
             return self.folder.scratch
         with self._lock:
-            self._temporary = self._temporary or TemporaryDirectory(prefix="annservice-")
-            return Path(self._temporary.name)
+            if self._temporary is None:
+                self._temporary = Path(tempfile.mkdtemp(prefix="annservice-"))
+                self._remove_temporary = weakref.finalize(self, _remove_own, self._temporary, os.getpid())
+            return self._temporary
 
     def check(self, repair: bool) -> dict[str, Any]:
         reports = []
@@ -95,8 +106,7 @@ class Holder:
                     self._let_go(name, is_closed())
             if self.folder:
                 self.folder.lock.release()
-            if self._temporary:
-                self._temporary.cleanup()
+            self._remove_temporary()
 
     def leave_to_parent(self) -> None:
         """In a forked process. Closing SQLite here, even at exit, would delete the log that the parent writes."""
@@ -235,6 +245,12 @@ class Holder:
                 paths = [path for path in self.folder.of(name).iterdir() if path.is_file()]
                 return [stack.enter_context(path.open("rb")) for path in paths]
             return backups.open_files(contents, staging, stack)
+
+
+def _remove_own(folder: Path, process: int) -> None:
+    """A forked child has its parent's finalizers too."""
+    if process == os.getpid():
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _no_such(name: str) -> NotFound:
