@@ -94,6 +94,14 @@ def test_an_index_whose_calibration_was_fooled_is_calibrated_anew():
     assert judge(found, distances)[0].sum() <= most_failures(600, 0.01)
 
 
+def test_an_index_waits_for_its_rebuild_only_to_calibrate(no_rebuilds):
+    index = annservice.Index.load(FOLDER / "indexes" / "twice.index")
+    generation = index.generation
+    for options in {"method": "exact"}, {"radius": 1}, {"delta": 0}, {"guarantee": "proven"}:
+        assert index.search(TWICE[0], **options).promise.guarantee == "proven"
+    assert index.generation == generation
+
+
 def test_a_folder_keeps_the_promise_before_any_rebuild(folder, no_rebuilds):
     with annservice.connect(folder) as db:
         assert_pairs_found(near_in_collection(db.collection("pairs")))

@@ -15,6 +15,7 @@ from annservice.core.engine import Engine, remember
 from annservice.core.errors import Conflict, InvalidInput
 from annservice.core.index_files import read_index, write_index
 from annservice.core.merging import SEAL_ROWS
+from annservice.core.promises import MOST_QUERIES, why_not_calibrated
 from annservice.core.protocol import Kernels
 from annservice.core.reference import NumpyKernels
 from annservice.core.results import AuditReport, Found
@@ -250,7 +251,8 @@ class Index:
     def _ready(self, request: Request) -> Request:
         """An index, unlike a collection, waits for the calibration that a request needs, and for codes to measure."""
         if request.guarantee == "calibrated" and request not in self._engine.snapshot.plans:
-            if self._engine.snapshot.is_outdated:
+            snapshot = self._engine.snapshot
+            if snapshot.is_outdated and not why_not_calibrated(snapshot, request, False, MOST_QUERIES):
                 self._engine.upkeep.optimize()
             self._engine.calibrator.ensure(request)
         return request
