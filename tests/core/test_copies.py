@@ -57,11 +57,11 @@ def sample_of(index, k, given=None):
 
 @pytest.mark.parametrize("kernels", INDEXES)
 def test_a_point_is_searched_with_its_copies_and_again_without(kernels):
-    index = built(np.array([[4], [10], [10], [10.5], [19], [20]]), kernels=kernels)
+    index = built(np.array([[10], [10], [10.5], [19], [20]]), kernels=kernels)
     sample = sample_of(index, 1, given=np.float32([[10], [10], [10.25], [19.5]]))
     assert sample.queries[:, 0].tolist() == [10, 10.25, 19.5, 10, 19.5]
-    assert [sorted(row[row >= 0]) for row in sample.leave_out] == [[], [], [], [1, 2, 3], [4, 5]]
-    assert sample.truth[:, 0].tolist() == [0, 0.25, 0.5, 6, 9]
+    assert [sorted(row[row >= 0]) for row in sample.leave_out] == [[], [], [], [0, 1, 2], [3, 4]]
+    assert sample.truth[:, 0].tolist() == [0, 0.25, 0.5, 9, 9]
     assert sample.as_they_are.tolist() == [True, True, True, False, False] == (~sample.distinct).tolist()
 
 
@@ -83,7 +83,7 @@ def test_a_file_loaded_twice_is_calibrated_as_if_once(metric, noise):
 
 @pytest.mark.parametrize(
     ("distinct", "times", "noise", "k"),
-    [(2500, 2, 0.3, 1), (1000, 12, 0, 10), (1000, 12, 0.1, 10), (400, 40, 0.02, 1), (40, 150, 0.001, 1)],
+    [(2500, 2, 0.3, 1), (1000, 12, 0, 10), (1000, 12, 0.3, 10), (400, 40, 0.2, 1), (40, 150, 0.001, 1)],
 )
 def test_many_or_loose_copies_fool_nothing(distinct, times, noise, k):
     queries, points = data(points=distinct)
@@ -128,6 +128,23 @@ def test_stored_points_and_a_favourite_among_the_audited_queries_fool_nothing():
     assert assert_kept(index, queries, points, 1) == "calibrated"
 
 
+@pytest.mark.parametrize("metric", ["l2", "cosine", "dot"])
+def test_a_cloud_of_queries_far_from_the_points_is_no_repeat(metric):
+    rng = np.random.default_rng(3)
+    points, queries = rng.normal(size=(2500, 32)), 0.5 + 0.5 * rng.random((2000, 32))
+    index = built(points, metric, guarantee="calibrated")
+    assert sample_of(index, 10, queries[:1000].astype(np.float32)).size == 1000
+    assert index.audit(queries[:1000], recalibrate=True).recalibrated
+    assert_kept(index, queries[1000:], points, 10)
+
+
+@pytest.mark.parametrize("centres", [[[0, 0]], [[-90, 0], [90, 0], [0, 90], [0, -90]]])
+def test_queries_that_lie_close_by_chance_are_distinct(centres):
+    rng = np.random.default_rng(4)
+    rows = rng.choice(centres, 12_300) + 0.1 * rng.normal(size=(12_300, 2))
+    assert built(rows[300:], guarantee="calibrated").audit(rows[:300], recalibrate=True).recalibrated
+
+
 def test_the_live_audit_counts_a_repeated_query_once(monkeypatch):
     monkeypatch.setattr(live_audit, "_CPU_SHARE", 1.0)
     queries, points = data()
@@ -139,6 +156,12 @@ def test_the_live_audit_counts_a_repeated_query_once(monkeypatch):
         collection.search_batch(np.tile(queries[:3], (50, 1)))
         eventually(lambda: not audit._chore.busy)
         assert [seen["queries"] for seen in collection.info()["audit"]["promises"]] == [3]
+
+        collection.upsert(range(len(points)), points[::-1])
+        collection.optimize()
+        collection.search_batch(np.tile(queries[:3], (50, 1)))
+        eventually(lambda: not audit._chore.busy)
+        assert [seen["queries"] for seen in collection.info()["audit"]["promises"]] == [6]
 
         db._contents("c").engine.calibrator.suspend()
         for noise in (0, 1e-4):

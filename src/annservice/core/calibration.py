@@ -7,12 +7,13 @@ from statistics import NormalDist
 import numpy as np
 
 from annservice.core.arrays import Array
+from annservice.core.copies import Run, proven_plan
 from annservice.core.laws import allowed_failures, sign_spreads
 from annservice.core.parts import Segment, Snapshot
 from annservice.core.planner import Plan, make_plan
 from annservice.core.promises import PROVEN_SHARE, Calibration, why_not_calibrated
 from annservice.core.protocol import CELLS, GRAPH, SCREENED, VERIFIED, Hits
-from annservice.core.sampling import Run, Sample, proven_plan
+from annservice.core.sampling import Sample
 from annservice.core.scoring import score
 from annservice.core.settings import Request, Settings
 

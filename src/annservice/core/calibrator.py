@@ -36,8 +36,8 @@ def check_recalibration(snapshot: Snapshot, request: Request, filtered: bool, qu
         if why_not_calibrated(snapshot, request, filtered, sys.maxsize):
             raise InvalidInput(f"Cannot recalibrate: {reason}. Audit without recalibrate.")
         raise InvalidInput(
-            f"Cannot recalibrate: {reason}. Pass {math.ceil(3 / request.delta):,} or more. "
-            "Repeats and near repeats of a query count once."
+            f"Cannot recalibrate: {reason}. Pass {math.ceil(3 / request.delta):,} or more, "
+            "counting the repeats and near repeats of a query as one."
         )
 
 
@@ -114,7 +114,6 @@ class Calibrator:
         """Too few distinct queries are refused, and change nothing."""
         with self._lock:
             snapshot = self._engine.snapshot
-            check_recalibration(snapshot, request, False, len(queries))
             sample = draw_sample(self._engine.settings, snapshot, request.k, queries, self._run)
             check_recalibration(snapshot, request, False, sample.size)
             with self._engine.lock:

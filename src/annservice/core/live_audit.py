@@ -58,6 +58,7 @@ class LiveAudit:
         self._taken = self._alarms = 0
         self._trusted_from = 0
         self._judged: set[tuple[_Watched, int]] = set()
+        self._judged_under: object = None
         self._fresh_queries: dict[bytes, Array] = {}
         self._recalibrate_for: Request | None = None
         self._chore = Chore(f"audit of {engine.label}", self._work)
@@ -133,12 +134,12 @@ class LiveAudit:
     def _is_repeat(self, case: _Case) -> bool:
         """Repeats are one observation, or an easy query that is sent often would hide how the others fare."""
         key = case.watched, hash(case.query.tobytes())
-        if key in self._judged:
-            return True
-        if len(self._judged) >= _MOST_REMEMBERED:
-            self._judged.clear()
+        # A new calibration is a new claim, and is made whenever the points have changed much.
+        if case.snapshot.calibrations is not self._judged_under or len(self._judged) >= _MOST_REMEMBERED:
+            self._judged, self._judged_under = set(), case.snapshot.calibrations
+        is_repeat = key in self._judged
         self._judged.add(key)
-        return False
+        return is_repeat
 
     def _record(self, case: _Case, recall: float, broken: bool) -> None:
         watched, calibrator = case.watched, self._engine.calibrator
@@ -193,5 +194,5 @@ class LiveAudit:
             self._monitors = {
                 key: seen for key, seen in self._monitors.items() if key.guarantee != "calibrated"
             }
-            self._judged, self._taken = set(), 0
+            self._taken = 0
         self._fresh_queries, self._recalibrate_for = {}, None
