@@ -22,7 +22,7 @@ _GAMMAS = {
     "graph": (0.8, 0.9, 1.0, 1.06, 1.12, 1.2, 1.3, 1.42, 1.56, 1.75, 2.0, 2.5, 3.2),
     "cells": (0.01, 0.1, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1.0),
 }
-_HALVINGS = 4
+_HALVINGS = 6
 _BATCH = 250
 
 
@@ -68,6 +68,7 @@ class _Trials:
         # γ must pass on both, so they need not split the risk.
         groups = sample.as_they_are, sample.distinct
         self._groups = [(group, _allowed(int(group.sum()), request, risk)) for group in groups]
+        self._trouble = np.zeros(len(sample.queries))
         self._spreads = -NormalDist().inv_cdf(risk)
 
     def least_gamma(self, candidate: Calibration, most_work: float) -> tuple[Calibration, float] | None:
@@ -75,7 +76,7 @@ class _Trials:
         assert candidate.method is not None
         low = None
         for high in _GAMMAS[candidate.method]:
-            kept, work = self._try(replace(candidate, gamma=high))
+            kept, work = self._try(replace(candidate, gamma=high), np.arange(len(self._trouble)))
             if kept:
                 break
             if work > most_work:
@@ -87,22 +88,25 @@ class _Trials:
             if low is None:
                 break
             middle = (low + high) / 2
-            kept, middle_work = self._try(replace(candidate, gamma=middle))
+            # A γ that is too small shows soonest on the queries that failed before.
+            hardest_first = np.argsort(-self._trouble, kind="stable")
+            kept, middle_work = self._try(replace(candidate, gamma=middle), hardest_first)
             low, high, work = (low, middle, middle_work) if kept else (middle, high, work)
         return (replace(candidate, gamma=high), work) if work <= most_work else None
 
-    def _try(self, candidate: Calibration) -> tuple[bool, float]:
+    def _try(self, candidate: Calibration, order: Array) -> tuple[bool, float]:
         """Whether the promise and the recall hold, and the mean work. It gives up once they cannot."""
         sample, request = self._sample, self._request
         plan = make_plan(self._settings.metric, self._settings.dim, self._snapshot.parts, request, candidate)
         size = len(sample.queries)
         misses, broken, works = np.zeros(size), np.zeros(size, bool), []
         for start in range(0, size, _BATCH):
-            rows = slice(start, start + _BATCH)
+            rows = order[start : start + _BATCH]
             hits = self._run(plan, sample.queries[rows], sample.leave_out[rows])
             recall, broken[rows] = score(hits.distances, sample.truth[rows], request)
             misses[rows] = 1 - recall
-            works.append(_work(plan, hits))
+            self._trouble[rows] = misses[rows] + broken[rows]
+            works += [_work(plan, hits)] * len(rows)
             for group, allowed in self._groups:
                 if broken[group].sum() > allowed or misses[group].mean() > 1 - request.recall:
                     return False, float(np.mean(works))
