@@ -113,13 +113,15 @@ def test_a_change_in_any_file_that_a_kernel_depends_on_compiles_it_again(tmp_pat
         (path := tmp_path / "sample" / name).parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text)
 
-    def run():
+    def run(place=tmp_path):
         script = "from sample.main import run; print(run(21), bool(run.stats.cache_hits))"
         env = os.environ | {"ANNSERVICE_CACHE_DIR": str(tmp_path / "cache")}
-        return subprocess.check_output([sys.executable, "-B", "-c", script], cwd=tmp_path, env=env, text=True)
+        return subprocess.check_output([sys.executable, "-B", "-c", script], cwd=place, env=env, text=True)
 
     assert run() == "42 False\n"
     (tmp_path / "sample/unrelated.py").write_text("FACTOR = 4")
     assert run() == "42 True\n"
+    shutil.copytree(tmp_path / "sample", tmp_path / "reinstalled/sample", copy_function=shutil.copy)
+    assert run(tmp_path / "reinstalled") == "42 True\n"
     (tmp_path / "sample/far/constants.py").write_text("FACTOR = 3")
     assert run() == "63 False\n"

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.serialize import dumps
 
 _config: Any = numba.config
@@ -19,19 +19,18 @@ def cache_in(folder: Path, dispatcher: Any) -> None:
     # Numba has one setting for all packages, and reads it here.
     theirs, _config.CACHE_DIR = _config.CACHE_DIR, str(folder)
     try:
-        # With no room in the folder, Numba raises, or picks a place that all versions of the sources share.
-        with suppress(RuntimeError):
-            cache = _ForgivingCache(dispatcher.py_func)
-            if Path(cache.cache_path).is_relative_to(folder):
-                dispatcher._cache = cache
+        with suppress(RuntimeError):  # Numba finds no place with room.
+            dispatcher._cache = _ForgivingCache(dispatcher.py_func, folder)
     finally:
         _config.CACHE_DIR = theirs
 
 
 class _ForgivingCache(FunctionCache):
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Any, folder: Path) -> None:
         super().__init__(function)
-        self._cache_file: Any = _ChecksummedFiles(self._cache_file)
+        # Numba goes by the source's path and time. The folder's name stands for its text, and so outlasts a reinstall.
+        self._cache_path = str(folder)
+        self._cache_file: Any = _ChecksummedFiles(IndexDataCacheFile(folder, self._impl.filename_base, None))
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
