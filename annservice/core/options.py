@@ -32,6 +32,7 @@ MAX_K = 16_384
 MAX_ID = 2**63 - 1
 MAX_REPLICAS = 16
 MAX_BITS = 2048
+MAX_KEY_LENGTH = 1024
 
 _EPS = Option(
     number(0, 1e6)._replace(schema={"type": "number", "minimum": 0}),
@@ -72,6 +73,26 @@ WITH_PAYLOAD = Option(
 )
 
 
+def check_key(name: str, key: object) -> str:
+    """A payload's key that can be indexed."""
+    if not isinstance(key, str) or not 0 < len(key) <= MAX_KEY_LENGTH or key.startswith("$"):
+        raise InvalidInput(
+            f"{name} is {shown(key)}. Pass a payload's key of 1 to {MAX_KEY_LENGTH:,} characters, "
+            'such as "year".'
+        )
+    try:
+        return key.encode().decode()
+    except UnicodeEncodeError:
+        raise InvalidInput(f"{name} is {shown(key)}. Pass valid Unicode.") from None
+
+
+_GROUP_BY = Option(
+    Kind({"type": "string"}, check_key), "A payload's key. k then counts its values, each with its best hits."
+)
+_GROUP_SIZE = Option(integer(1, MAX_K), "How many hits each group has.", 1, nullable=False)
+_DIVERSITY = Option(number(0, 1), "From 0 to 1: how much to prefer hits that are unlike the earlier ones.")
+
+
 class SearchOptions(NamedTuple):
     """Make them with `Settings.search`. `near` stops at the first hit within radius + ε|radius|."""
 
@@ -86,16 +107,26 @@ class SearchOptions(NamedTuple):
     with_vector: Annotated[bool, switch("Whether hits come with vectors.")]
     explain: Annotated[bool, switch("Whether the answer says how it was found.")]
     offset: Annotated[int, Option(integer(0, MAX_K - 1), "How many hits to skip first.", 0, nullable=False)]
+    group_by: Annotated[str | None, _GROUP_BY]
+    group_size: Annotated[int, _GROUP_SIZE]
+    diversity: Annotated[float | None, _DIVERSITY]
     near: bool
+
+    @property
+    def candidates(self) -> int:
+        """How many hits the answer is taken from. They count for the limits."""
+        end = self.offset + self.k
+        return end * self.group_size if self.diversity is None else max(100, 4 * end)
 
 
 # The options that each call takes.
 SEARCH = declared(SearchOptions)
+ARRANGING = ("offset", "group_by", "group_size", "diversity")
 NEAR = {
-    **without(SEARCH, "k", "offset"),
+    **without(SEARCH, "k", *ARRANGING),
     "radius": required(_RADIUS.kind, "If a point is this near, there is a hit within radius + ε|radius|."),
 }
-INDEX_SEARCH = without(SEARCH, "with_payload", "with_vector", "explain", "offset")
+INDEX_SEARCH = without(SEARCH, "with_payload", "with_vector", "explain", *ARRANGING)
 INDEX_NEAR = {name: option for name, option in NEAR.items() if name in INDEX_SEARCH}
 CALLS = {"search": SEARCH, "near": NEAR, "audit": without(INDEX_SEARCH, "radius")}
 
@@ -151,11 +182,27 @@ class Settings:
             check_number("radius", given.get("radius"), -math.inf if self.metric.is_signed else 0.0)
         options = SearchOptions(**checked(SEARCH, {"k": 1, **given} if near else given, self), near=near)
         _check_eps(options.eps, self.metric)
-        if options.offset + options.k > MAX_K:
-            raise InvalidInput(
-                f"offset + k is {options.offset + options.k:,}. Keep it to {MAX_K:,}, or use scroll to go further."
-            )
-        return options
+        return _check_arrangement(options)
+
+
+def exact_search(call: Options = SEARCH, /, **given: Any) -> SearchOptions:
+    """Check the options of a call that has no settings, since its answers are exact whatever it asks for."""
+    refuse_others(given, call)
+    options = SearchOptions(**checked(SEARCH, given), near=False)
+    return _check_arrangement(options._replace(eps=0.0, delta=0.0, guarantee="proven"))
+
+
+def _check_arrangement(options: SearchOptions) -> SearchOptions:
+    if options.group_by is None and options.group_size > 1:
+        raise InvalidInput(f"group_size is {options.group_size:,}, but there is no group_by. Name a key.")
+    if options.group_by is not None and options.diversity is not None:
+        raise InvalidInput("group_by and diversity do not go together. Pass one of them.")
+    if (end := options.offset + options.k) > MAX_K:
+        raise InvalidInput(f"offset + k is {end:,}. Keep it to {MAX_K:,}, or use scroll to go further.")
+    if options.candidates > MAX_K:
+        factor = "group_size" if options.diversity is None else "the 4 candidates that diversity needs"
+        raise InvalidInput(f"offset + k, times {factor}, is {options.candidates:,}. Keep it to {MAX_K:,}.")
+    return options
 
 
 CONFIGURABLE = without(declared(Settings), "dim", "metric", "replicas", "bits", "seed")
@@ -232,6 +279,7 @@ class IndexSearchKeywords(MethodKeywords, total=False):
 
 
 class AuditKeywords(MethodKeywords, total=False):
+    field: str
     filter: dict[str, Any] | None
 
 
@@ -243,3 +291,6 @@ class NearKeywords(AuditKeywords, total=False):
 
 class SearchKeywords(NearKeywords, IndexSearchKeywords, total=False):
     offset: int
+    group_by: str | None
+    group_size: int
+    diversity: float | None

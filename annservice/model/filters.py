@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from annservice.core.errors import InvalidInput, TooLarge
+from annservice.core.options import MAX_KEY_LENGTH
 from annservice.core.scalars import check_flag, check_integer, shown
 from annservice.model import terms
 from annservice.model.conditions import (
@@ -28,7 +29,6 @@ from annservice.model.payloads import MAX_DEPTH, json_scalar
 
 MAX_FILTER_VALUES = 100_000
 MAX_INDEXED_KEYS = 64
-_LONGEST_INDEXED_KEY = 1024
 _RANGES = {"$gt": (True, b"\0"), "$gte": (True, b""), "$lt": (False, b""), "$lte": (False, b"\0")}
 """Whether each keeps what lies above its bound, and what moves the edge just past an equal term."""
 _NESTED = list, tuple, dict
@@ -58,22 +58,13 @@ def parse_filter(filter: object, *, writes: bool = False, name: str = "filter") 
 
 
 def with_key(filter: ParsedFilter | None, key: str) -> ParsedFilter:
-    """The same points, with the index of one more key, which `check_indexed_key` has passed."""
+    """The same points, with the index of one more key, which `check_key` has passed."""
     filter = filter or ParsedFilter(EVERYTHING, set())
     return _within_limits(ParsedFilter(filter.condition, filter.keys | {key}, filter.listed), {key})
 
 
-def check_indexed_key(name: str, key: object) -> str:
-    if not isinstance(key, str) or not 0 < len(key) <= _LONGEST_INDEXED_KEY or key.startswith("$"):
-        raise InvalidInput(
-            f"{name} is {shown(key)}. Pass a payload's key of 1 to {_LONGEST_INDEXED_KEY:,} characters, "
-            'such as "year".'
-        )
-    return str(json_scalar(key, name))
-
-
 def _within_limits(parsed: ParsedFilter, needed: set[str]) -> ParsedFilter:
-    if len(parsed.keys) <= MAX_INDEXED_KEYS and max([0, *map(len, parsed.keys)]) <= _LONGEST_INDEXED_KEY:
+    if len(parsed.keys) <= MAX_INDEXED_KEYS and max([0, *map(len, parsed.keys)]) <= MAX_KEY_LENGTH:
         return parsed
     scan = Checked(parsed.condition, EVERYTHING)
     return ParsedFilter(scan, needed, [*(each for each in parsed.listed if isinstance(each, Among)), scan])

@@ -22,12 +22,20 @@ Vectors = Any
 
 @dataclass(slots=True)
 class Hit:
-    """One neighbour. `payload` and `vector` are None unless the search asked for them."""
+    """One neighbour. `payload` and `vector` are None unless the search asked for them.
+
+    `score` is −`distance`, in fused hits and those of exact fields. `group` is the value of `group_by`'s key.
+    """
 
     id: Id
     distance: float
     payload: Payload | None = None
     vector: list[float] | None = None
+    score: float | None = None
+    group: str | float | bool | None = None
+
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        Hit.__init__(self, **state[1])
 
 
 @dataclass(slots=True)
@@ -35,12 +43,14 @@ class Answer:
     """The hits of one query, nearest first, and the promise that they keep.
 
     `more` says whether a further hit lies within the search's `radius`, and is None if it had none.
+    No promise covers a fused or a diverse order. A `query` has `promises` instead, one for each search.
     """
 
     hits: list[Hit]
-    promise: Promise
+    promise: Promise | None
     explain: dict[str, Any] | None = None
     more: bool | None = None
+    promises: list[Promise | None] | None = None
 
     def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
         # A slot has no default of its own, so one that an older pickle lacks would stay unset.

@@ -8,9 +8,9 @@ import orjson
 from annservice.core.arrays import Array
 from annservice.core.declarations import Kind, Option, integer, required, switch
 from annservice.core.errors import InvalidInput
-from annservice.core.options import MAX_ID, WITH_PAYLOAD, SearchOptions
+from annservice.core.options import MAX_ID, WITH_PAYLOAD, SearchOptions, check_key
 from annservice.model.conditions import EVERYTHING
-from annservice.model.filters import ParsedFilter, check_indexed_key, parse_filter
+from annservice.model.filters import ParsedFilter, parse_filter
 from annservice.model.ids import MAX_ID_BYTES, check_ids, keys_of
 from annservice.model.payloads import check_keys, encode_payload
 from annservice.model.records import Id, Payload
@@ -59,7 +59,7 @@ def _check_update(name: str, payload: Any) -> Payload:
 
 def _check_order(name: str, value: Any) -> Order:
     falling = isinstance(value, str) and value.startswith("-")
-    return Order(check_indexed_key(name, value[1:] if falling else value), falling)
+    return Order(check_key(name, value[1:] if falling else value), falling)
 
 
 def _check_choice(call: str, request: "Delete | SetPayload | DeletePayload", if_empty: str) -> None:
@@ -163,6 +163,6 @@ class Scroll(NamedTuple):
 
 
 class Facets(NamedTuple):
-    key: Annotated[str, required(Kind({"type": "string"}, check_indexed_key), "With dots for nesting.")]
+    key: Annotated[str, required(Kind({"type": "string"}, check_key), "With dots for nesting.")]
     filter: Annotated[ParsedFilter | None, FILTER]
     limit: Annotated[int, Option(integer(1, MAX_HITS), "How many values.", 10, nullable=False)]

@@ -109,32 +109,45 @@ def _from_base64(text: str, dim: int, metric: Metric, name: str) -> Array:
 
 
 def answer_to_json(answer: Answer) -> dict[str, Any]:
-    """`vector`, `more` and `explain` appear only where they were asked for."""
-    hits: list[dict[str, Any]] = [
-        {"id": hit.id, "distance": hit.distance, "payload": hit.payload} for hit in answer.hits
-    ]
-    if hits and answer.hits[0].vector is not None:
-        for shaped, hit in zip(hits, answer.hits, strict=True):
+    """What an answer may lack appears only where it has a value."""
+    hits: list[dict[str, Any]] = []
+    for hit in answer.hits:
+        hits.append(shaped := {"id": hit.id, "distance": hit.distance, "payload": hit.payload})
+        if hit.vector is not None:
             shaped["vector"] = hit.vector
-    promise = answer.promise
-    kept = {
-        "eps": promise.eps,
-        "delta": promise.delta,
-        "guarantee": promise.guarantee,
-        "space": promise.space,
-    }
-    document: dict[str, Any] = {"hits": hits, "promise": kept}
+        if hit.score is not None:
+            shaped["score"] = hit.score
+        if hit.group is not None:
+            shaped["group"] = hit.group
+    document: dict[str, Any] = {"hits": hits, "promise": _promise_to_json(answer.promise)}
     if answer.more is not None:
         document["more"] = answer.more
+    if answer.promises is not None:
+        document["promises"] = list(map(_promise_to_json, answer.promises))
     return document if answer.explain is None else {**document, "explain": answer.explain}
+
+
+def _promise_to_json(kept: Promise | None) -> dict[str, Any] | None:
+    return kept and {"eps": kept.eps, "delta": kept.delta, "guarantee": kept.guarantee, "space": kept.space}
 
 
 def answer_from_json(document: Mapping[str, Any]) -> Answer:
     hits = [
-        Hit(hit["id"], hit["distance"], hit.get("payload"), hit.get("vector")) for hit in document["hits"]
+        Hit(
+            hit["id"],
+            hit["distance"],
+            hit.get("payload"),
+            hit.get("vector"),
+            hit.get("score"),
+            hit.get("group"),
+        )
+        for hit in document["hits"]
     ]
-    promise = record_from_json(Promise, document["promise"])
-    return Answer(hits, promise, document.get("explain"), document.get("more"))
+    promise, *promises = (
+        each and record_from_json(Promise, each)
+        for each in (document["promise"], *document.get("promises", ()))
+    )
+    return Answer(hits, promise, document.get("explain"), document.get("more"), promises or None)
 
 
 def record_from_json(kind: type[Record], document: Mapping[str, Any]) -> Record:

@@ -91,8 +91,14 @@ Counted = _model("Counted", {"count": 1}, count=int)
 Facet: Any = _model("Facet", value=str | float | bool | None, count=int)
 Frequencies = _model("Frequencies", {"facets": [{"value": 2016, "count": 1}]}, facets=list[Facet])
 Hit: Any = _of(records.Hit, payload=records.Payload | None)
-Promise = _of(results.Promise, space=Literal["original", "projected"])
-Answer: Any = _of(records.Answer, _ANSWER, hits=list[Hit], promise=Promise)
+Promise: Any = _of(results.Promise, space=Literal["original", "projected"])
+Answer: Any = _of(
+    records.Answer,
+    _ANSWER,
+    hits=list[Hit],
+    promise=Promise | None,
+    promises=(list[Promise | None] | None, None),
+)
 Answers = _model("Answers", {"results": [_ANSWER]}, results=list[Answer])
 AuditReport = _of(results.AuditReport, {"queries": 1, "recall": 1.0, "broken": 0.0, "recalibrated": False})
 

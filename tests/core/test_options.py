@@ -5,7 +5,7 @@ import pytest
 from annservice.core import options
 from annservice.core.declarations import declared, without
 
-FILTER = {"filter"}
+SCOPE = {"filter", "field"}
 # A call names its first few arguments itself, so they are no part of its keywords.
 DECLARED = {
     "PromiseKeywords": declared(options.Settings).keys() & options.SEARCH.keys(),
@@ -14,9 +14,9 @@ DECLARED = {
     "CreateKeywords": without(options.CREATE, "dim", "metric"),
     "MethodKeywords": without(options.INDEX_NEAR, "radius"),
     "IndexSearchKeywords": without(options.INDEX_SEARCH, "k"),
-    "AuditKeywords": without(options.CALLS["audit"], "k").keys() | FILTER,
-    "NearKeywords": without(options.NEAR, "radius").keys() | FILTER,
-    "SearchKeywords": without(options.SEARCH, "k").keys() | FILTER,
+    "AuditKeywords": without(options.CALLS["audit"], "k").keys() | SCOPE,
+    "NearKeywords": without(options.NEAR, "radius").keys() | SCOPE,
+    "SearchKeywords": without(options.SEARCH, "k").keys() | SCOPE,
 }
 
 

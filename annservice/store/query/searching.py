@@ -6,16 +6,16 @@ A search of one vector takes tens of microseconds, so its path does as little as
 from typing import Any
 
 from annservice.core.arrays import Array
-from annservice.core.options import SearchOptions
 from annservice.core.results import AuditReport
 from annservice.model.filters import ParsedFilter, exists, parse_filter
 from annservice.model.ids import check_id
-from annservice.model.records import Answer, Hit, Vector
+from annservice.model.records import Answer, Vector
 from annservice.model.requests import Search
 from annservice.store.fields.field import Ranking
 from annservice.store.limits import check_hits
 from annservice.store.open_collection import OpenCollection
-from annservice.store.query.fetching import stored_row, values_of
+from annservice.store.query.fetching import stored_row
+from annservice.store.query.hits import make_hits
 from annservice.store.snapshot import Snapshot
 
 
@@ -41,7 +41,7 @@ def search_one(collection: OpenCollection, request: Search) -> Answer:
     serials, distances = ranking.ids.ravel(), ranking.distances.ravel()
     if serials.item(-1) < 0:
         serials, distances = serials[serials >= 0], distances[serials >= 0]
-    hits = _hits(collection, snapshot, options, serials, distances)
+    hits = make_hits(collection, snapshot, options, serials, distances)
     return Answer(
         hits, ranking.promise, _explained(snapshot, request, ranking)[0] if options.explain else None
     )
@@ -57,7 +57,7 @@ def search_many(collection: OpenCollection, request: Search) -> list[Answer]:
     serials, distances = ranking.ids[:, options.offset : end], ranking.distances[:, options.offset : end]
     found = serials >= 0
     more = [None] * len(found) if options.radius is None else (ranking.ids[:, end] >= 0).tolist()
-    hits = _hits(collection, snapshot, options, serials[found], distances[found])
+    hits = make_hits(collection, snapshot, options, serials[found], distances[found])
     explained = _explained(snapshot, request, ranking) if options.explain else None
     bounds = [0, *found.sum(axis=1).cumsum().tolist()]
     return [
@@ -102,10 +102,3 @@ def _explained(snapshot: Snapshot, request: Search, ranking: Ranking) -> list[di
     for each in explained:
         each["notes"] += [f"No point has the key {key!r}, which the filter names." for key in absent]
     return explained
-
-
-def _hits(
-    collection: OpenCollection, snapshot: Snapshot, options: SearchOptions, serials: Array, distances: Array
-) -> list[Hit]:
-    payloads, vectors = values_of(collection, snapshot, serials, options.with_payload, options.with_vector)
-    return list(map(Hit, snapshot.ids.ids_of(serials), distances.tolist(), payloads, vectors))

@@ -1,0 +1,15 @@
+"""The hits of an answer. Every kind of search ranks serials first, and comes here once, with its final ones."""
+
+from annservice.core.arrays import Array
+from annservice.core.options import SearchOptions
+from annservice.model.records import Hit
+from annservice.store.open_collection import OpenCollection
+from annservice.store.query.fetching import values_of
+from annservice.store.snapshot import Snapshot
+
+
+def make_hits(
+    collection: OpenCollection, snapshot: Snapshot, options: SearchOptions, serials: Array, distances: Array
+) -> list[Hit]:
+    payloads, vectors = values_of(collection, snapshot, serials, options.with_payload, options.with_vector)
+    return list(map(Hit, snapshot.ids.ids_of(serials), distances.tolist(), payloads, vectors))
