@@ -4,6 +4,7 @@ import time
 from typing import Any
 
 from annservice.core.arrays import Array
+from annservice.core.concurrency.hurry import afford
 from annservice.core.concurrency.threads import searches
 from annservice.core.dense.calibration.calibrator import (
     Calibrator,
@@ -62,6 +63,7 @@ class DenseIndex(SegmentedIndex[DenseSegment, DenseSnapshot]):
             key = options, is_broad, *(sizes := _rough_sizes(snapshot, matches.counts))
         if (plan := snapshot.plans.get(key)) is not None:
             return plan
+        afford()
         self._resume()
         rule, notes, lasting = None, [], True
         if options.guarantee == "calibrated":
@@ -94,6 +96,8 @@ class DenseIndex(SegmentedIndex[DenseSegment, DenseSnapshot]):
         threads: int | None = None,
     ) -> Result:
         started, searches.seen = time.perf_counter(), True
+        if self._run is not run_plan:
+            afford()
         plan = self.plan(snapshot, options, matches)
         hits = self._run(plan, self._kernels, queries, threads, None, matches)
         return Result(*hits, plan, plan.promise, time.perf_counter() - started, options.method, matches)

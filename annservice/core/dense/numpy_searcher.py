@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from annservice.core.arrays import Array
+from annservice.core.concurrency.hurry import afford
 from annservice.core.dense.kernels import Kernels
 from annservice.core.dense.method import EXACT
 from annservice.core.dense.methods import METHODS
@@ -28,10 +29,11 @@ class NumpySearcher:
 
     def many(
         self, queries: Array, leave_out: Array | None, hits: Hits, matches: Matches | None = None
-    ) -> None:
+    ) -> int:
+        """It counts no work, and is never hurried."""
+        afford()
         if matches:
-            NumpySearcher(self._plan.masked(matches), self._kernels).many(queries, leave_out, hits)
-            return
+            return NumpySearcher(self._plan.masked(matches), self._kernels).many(queries, leave_out, hits)
         hits.distances[:], hits.ids[:] = np.inf, -1
         for i, query in enumerate(queries):
             left_out = set() if leave_out is None else set(leave_out[i].tolist()) - {-1}
@@ -45,6 +47,7 @@ class NumpySearcher:
             found = len(verifier.ids)
             hits.distances[i, :found] = verifier.rdists ** (1 / self._plan.metric.power)
             hits.ids[i, :found] = verifier.ids
+        return 0
 
 
 def _write_trace(verifier: Verifier, counts: Array) -> None:

@@ -38,8 +38,8 @@ class Searcher(Protocol):
 
     def many(
         self, queries: Array, leave_out: Array | None, hits: Hits, matches: Matches | None = None
-    ) -> None:
-        """Answer checked queries into `hits`.
+    ) -> int:
+        """Answer checked queries into `hits`, and return the work. If a hurried thread cannot afford it, they are void.
 
         Query i treats the ids `leave_out[i]` as if they were not stored. A short row is padded with −1.
         """
@@ -96,6 +96,8 @@ class Plan:
     notes: tuple[str, ...] = ()
     trace_events: int = 0
     searcher: Searcher | None = field(default=None, init=False, repr=False)
+    usual_work: float = field(default=0.0, init=False, repr=False)
+    """A running mean of the bytes that its single queries have read."""
 
     @property
     def count_columns(self) -> int:

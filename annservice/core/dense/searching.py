@@ -7,6 +7,7 @@ import numpy as np
 
 from annservice.core.arrays import Array
 from annservice.core.concurrency.forking import cached_property
+from annservice.core.concurrency.hurry import afford
 from annservice.core.concurrency.threads import run_all, usable_threads
 from annservice.core.dense.kernels import Kernels
 from annservice.core.dense.plan import Hits, Plan
@@ -16,6 +17,8 @@ from annservice.core.segments.segment import Segment
 from annservice.core.segments.snapshot import Matches
 
 _MOST_PER_TASK = 32
+_HEADROOM = 3
+"""A hurried thread tries a plan whose usual work fits so many times. A longer one gains from another core."""
 _INT64 = np.dtype(np.int64)
 
 
@@ -50,8 +53,12 @@ def run_plan(
         np.empty(shape), np.empty(shape, _INT64), np.empty((count, steps, plan.count_columns), _INT64)
     )
     if count == 1:
-        searcher.many(queries, leave_out, hits, matches)
+        afford(_HEADROOM * plan.usual_work)
+        work = searcher.many(queries, leave_out, hits, matches)
+        plan.usual_work += (work - plan.usual_work) / 8 if plan.usual_work else work
+        afford(work)
         return hits
+    afford()
 
     def answer(start: int) -> None:
         rows = slice(start, start + step)

@@ -10,7 +10,7 @@ from annservice.kernels.dense.distances import squared_distance
 from annservice.kernels.dense.heaps import SPENT, keep_least, key_of, keyed, pop, push, row_of
 from annservice.kernels.dense.sampled_bits import sample_query, screen_samples
 from annservice.kernels.dense.signs import block_sums, prepare_lookup
-from annservice.kernels.dense.structs import CELLS, TABLES, Search
+from annservice.kernels.dense.structs import CELLS, TABLES, Search, spend
 from annservice.kernels.dense.tables import search_tables, tables_can_reach
 from annservice.kernels.dense.verifier import (
     is_alive,
@@ -89,6 +89,8 @@ def _screen_cell(search: Search, cell: int, next_cell: int) -> None:
     """Verify the likely hits now, best first, and put off the other rows that the screen lets through."""
     step, plan, data = search.step, search.plan, search.step.data
     start, stop = data.cell_starts[cell], data.cell_starts[cell + 1]
+    if not spend(search, (stop - start) * (plan.block_bytes // LANES)):
+        return
     if not is_null(step.cutoffs):
         screen_samples(search, start, stop, data.cell_starts[next_cell])
         return
@@ -164,6 +166,8 @@ def _screen_cell(search: Search, cell: int, next_cell: int) -> None:
 def search_cells(search: Search, tables_untried: bool) -> int:
     """Returns the method that finished the search, since very near neighbours hand it to the tables."""
     step, data = search.step, search.step.data
+    if not spend(search, 4 * data.cells * search.plan.width):
+        return CELLS
     nearest = _route(search)
     if step.spreads:
         prepare_lookup(search)

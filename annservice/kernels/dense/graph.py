@@ -8,7 +8,7 @@ from annservice.kernels.dense.distances import differing_bits
 from annservice.kernels.dense.heaps import SPENT, keep_least, key_of, keyed, pop, push, row_of
 from annservice.kernels.dense.metrics import measure
 from annservice.kernels.dense.signs import block_values, estimate_block, prepare_lookup
-from annservice.kernels.dense.structs import Search
+from annservice.kernels.dense.structs import Search, spend
 from annservice.kernels.dense.tracing import trace_key
 from annservice.kernels.dense.verifier import (
     is_alive,
@@ -73,6 +73,8 @@ def _verify_unseen(search: Search) -> None:
     # A walk that stops sooner is not finished by a scan, so a trace must not count on what this finds.
     search.trace_room = 0
     for row in range(search.step.data.rows):
+        if not spend(search, 8):
+            return
         if is_alive(search, row) and not _is_seen(search.seen, row):
             verify(search, row)
 
@@ -182,6 +184,7 @@ def _visit(search: Search, row: int, coming: int) -> tuple[float, Lanes]:
     rdist = measure(search, row)
     _offer(search, row, rdist)
     search.screened += LANES
+    spend(search, size)
     square = search.slope * rdist + search.intercept
     return square, estimates + splat(square)
 
@@ -232,6 +235,8 @@ def _walk_signs(search: Search) -> bool:
 def search_graph(search: Search) -> bool:
     """A walk that fills its queue, or ends short of k hits, ends in a scan. False leaves that to the fallback."""
     seen = search.seen
+    if not spend(search, search.step.data.rows >> 3):
+        return True
     for word in range((search.step.data.rows + 63) // 64):
         seen[word] = 0
     if not (_walk_bits(search) if search.plan.is_binary else _walk_signs(search)):

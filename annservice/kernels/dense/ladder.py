@@ -9,7 +9,7 @@ from annservice.kernels.dense.distances import differing_bits
 from annservice.kernels.dense.heaps import keyed
 from annservice.kernels.dense.hypercube import code_distance, project, query_code, tabulated
 from annservice.kernels.dense.metrics import measure
-from annservice.kernels.dense.structs import Search
+from annservice.kernels.dense.structs import Search, spend
 from annservice.kernels.dense.verifier import SCAN_LEAD, is_alive, prefetch_bytes, verify, verify_deferred
 from annservice.kernels.llvm.jit import inlined, kernel
 from annservice.kernels.llvm.pointers import Ints, Longs, as_bytes, as_ints, float64, prefetch
@@ -142,6 +142,8 @@ def _screen_chunk(search: Search, rung: int, first: int, start: int, stop: int, 
 @kernel
 def search_ladder(search: Search) -> None:
     data, chunk = search.step.data, search.chunk
+    if not spend(search, 8 * data.rows * data.code_words * data.replicas):
+        return
     rung, near_row = _choose_rung(search)
     words, last = data.code_words, data.replicas - 1
     for replica in range(data.replicas):

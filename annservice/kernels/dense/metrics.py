@@ -14,7 +14,7 @@ from annservice.kernels.dense.distances import (
     product_and_square,
     squared_distance,
 )
-from annservice.kernels.dense.structs import CELLS, Search
+from annservice.kernels.dense.structs import CELLS, Search, spend
 from annservice.kernels.llvm.jit import kernel
 from annservice.kernels.llvm.pointers import (
     Doubles,
@@ -92,6 +92,7 @@ def measure(search: Search, row: int) -> float:
     plan = search.plan
     stored, dim = search.step.data.vectors + row * plan.row_bytes, plan.dim
     search.verified += 1
+    spend(search, plan.row_bytes + 64)
     if plan.metric == HAMMING:
         return float(differing_bits(as_longs(stored), as_longs(search.query), plan.row_bytes >> 3))
     vector = as_floats(stored)

@@ -80,14 +80,16 @@ def run(
     leave_out: int,
     selections: int,
     counts: Array,
+    allowance: int,
 ) -> int:
-    """Returns the last query's hits, or `REFUSED`. `counts` may be empty.
+    """Returns the bytes read, or `REFUSED`. If they exceed `allowance`, the hits are void. `counts` may be empty.
 
     `leave_out` is 0, or the address of each query's number of ids to leave out, followed by those ids.
     `selections` is 0, or the address of a filter's `Selection` for each part.
     """
     plan, search = as_plan(plan_at), as_search(scratch_at)
     search.plan, search.leave_out, search.left_out = plan, as_longs(leave_out), 0
+    search.allowance = allowance
     for buffer in range(BUFFERS):
         as_longs(scratch_at)[_FIRST_BUFFER + buffer] = scratch_at + plan.scratch_offsets[buffer]
     for i in range(len(ids) // plan.k):
@@ -115,4 +117,4 @@ def run(
             if len(counts):
                 row[0], row[1], row[2] = method, search.screened, search.verified
         _finish(search)
-    return search.held
+    return allowance - search.allowance

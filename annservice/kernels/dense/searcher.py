@@ -10,6 +10,7 @@ from numba import types
 from numba.core.compiler_lock import global_compiler_lock
 
 from annservice.core.arrays import CACHE_LINE, Array, round_up
+from annservice.core.concurrency.hurry import UNLIMITED, thread
 from annservice.core.dense.cells.build import Cells
 from annservice.core.dense.euclidean import rounding
 from annservice.core.dense.graph.build import Graph
@@ -53,9 +54,8 @@ def compiled_run() -> Any:
     queries, number = types.Array(types.float32, 1, "C", readonly=True), types.int64
     with global_compiler_lock:
         if not run.signatures:
-            run.compile(
-                (number, number, queries, types.float64[::1], number[::1], number, number, number[:, :, ::1])
-            )
+            distances, ids, counts = types.float64[::1], number[::1], number[:, :, ::1]
+            run.compile((number, number, queries, distances, ids, number, number, counts, number))
             run.disable_compile()
     return run
 
@@ -99,21 +99,21 @@ class CompiledSearcher:
         if _scratch.size < self._scratch_size:
             _scratch.grow(self._scratch_size)
         distances, ids = np.empty(self._k), np.empty(self._k, _INT64)
-        found = self._run(self._address, _scratch.address, query, distances, ids, 0, 0, _NO_COUNTS)
-        if found == self._k:
-            return distances, ids
-        return None if found == search.REFUSED else (distances[:found], ids[:found])
+        work = self._run(self._address, _scratch.address, query, distances, ids, 0, 0, _NO_COUNTS, UNLIMITED)
+        if work == search.REFUSED:
+            return None
+        return (distances, ids) if ids.item(-1) >= 0 else (distances[ids >= 0], ids[ids >= 0])
 
     def many(
         self, queries: Array, leave_out: Array | None, hits: Hits, matches: Matches | None = None
-    ) -> None:
+    ) -> int:
         if _scratch.size < self._scratch_size:
             _scratch.grow(self._scratch_size)
         (distances, ids, counts), flat = hits, queries.ravel()
         flat = flat if self._is_real else flat.view(np.float32)
         left_out = None if leave_out is None else _counted(leave_out)
         skipped = 0 if left_out is None else address(left_out)
-        found = self._run(
+        work = self._run(
             self._address,
             _scratch.address,
             flat,
@@ -122,9 +122,11 @@ class CompiledSearcher:
             skipped,
             matches.address if matches else 0,
             counts,
+            thread.allowance,
         )
-        if found == search.REFUSED and len(queries):
+        if work == search.REFUSED:
             raise AssertionError("A query reached the search unchecked.")
+        return work
 
 
 def _counted(rows: Array) -> Array:

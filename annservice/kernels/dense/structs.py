@@ -2,6 +2,7 @@
 
 from annservice.core.options import METHOD_NAMES
 from annservice.kernels.filters import Selection
+from annservice.kernels.llvm.jit import inlined
 from annservice.kernels.llvm.pointers import Bytes, Doubles, Floats, Ints, Longs, caster, struct
 
 EXACT, LADDER, TABLES, CELLS, GRAPH = map(METHOD_NAMES.index, ("exact", "ladder", "tables", "cells", "graph"))
@@ -132,6 +133,7 @@ class Search:
     revisiting: int
     screened: int
     verified: int
+    allowance: int
 
     # The query in the present segment's space, and how to read sums from its lookup tables.
     slope: float
@@ -168,3 +170,12 @@ class Search:
 
 
 as_plan, as_step, as_search = caster(Plan), caster(Step), caster(Search)
+
+
+@inlined
+def spend(search: Search, work: int) -> bool:
+    """Count the bytes that are about to be read. Past its allowance the search ends, and has no answer."""
+    search.allowance -= work
+    if search.allowance < 0:
+        search.done = 1
+    return search.allowance >= 0

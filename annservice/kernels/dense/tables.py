@@ -1,7 +1,7 @@
 """The search of the lookup tables."""
 
 from annservice.kernels.dense.hypercube import code_distance, project, query_code
-from annservice.kernels.dense.structs import Search
+from annservice.kernels.dense.structs import Search, spend
 from annservice.kernels.dense.verifier import is_alive, verify
 from annservice.kernels.llvm.jit import inlined, kernel
 from annservice.kernels.llvm.pointers import as_ints, int64, is_null, prefetch
@@ -40,6 +40,8 @@ def search_tables(search: Search) -> bool:
                 prefetch(entries + 2 * starts[(key ^ data.flips[flip]) & data.buckets - 1])
             for flip in range(data.flip_ends[radius]):
                 bucket = (key ^ data.flips[flip]) & data.buckets - 1
+                if not spend(search, 64 + 8 * (starts[bucket + 1] - starts[bucket])):
+                    return True
                 search.screened += starts[bucket + 1] - starts[bucket]
                 for place in range(starts[bucket], starts[bucket + 1]):
                     row = int64(entries[2 * place + 1])

@@ -7,7 +7,7 @@ import numpy as np
 from annservice.kernels.dense.distances import differing_bits
 from annservice.kernels.dense.heaps import heapify, key_of, row_of, sink
 from annservice.kernels.dense.metrics import measure
-from annservice.kernels.dense.structs import Search
+from annservice.kernels.dense.structs import Search, spend
 from annservice.kernels.dense.tracing import trace_hit
 from annservice.kernels.filters import is_selected
 from annservice.kernels.llvm.jit import inlined, kernel
@@ -124,6 +124,8 @@ def verify_deferred(search: Search, most: float) -> None:
 def _scan_bits(search: Search, start: int, stop: int, words: int) -> None:
     vectors, query = as_longs(search.step.data.vectors), as_longs(search.query)
     bound = int(np.ceil(min(search.bound, 1e9)))
+    if not spend(search, 8 * words * (stop - start)):
+        return
     search.verified += stop - start
     for row in range(start, stop):
         prefetch_bytes(as_bytes(vectors + row * words) + SCAN_LEAD, 8 * words)
@@ -157,6 +159,8 @@ def scan_rows(search: Search, start: int, stop: int) -> None:
 def scan_living(search: Search) -> None:
     """Verify a whole part. Under a mask, the rows are listed first, so that they can be fetched ahead."""
     alive, rows, deferred, count = search.step.alive, search.step.data.rows, search.deferred, 0
+    if not spend(search, rows >> 3 if is_listed(search) else 8 * rows):
+        return
     if is_listed(search):
         bits = search.selection.bits
         for word in range((rows + 63) >> 6):
