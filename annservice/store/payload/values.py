@@ -1,9 +1,10 @@
-"""The values that some rows have at one key: the most frequent, and the first in their order.
+"""The values that some rows have at one key: each point's, the most frequent, and the first in their order.
 
 Each part is worked through in NumPy, on its own codes. Python sees only the terms that may reach the answer.
 """
 
 from bisect import bisect_left, bisect_right
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -18,6 +19,17 @@ NO_VALUE = b""
 """The place of the points that come last, in either direction."""
 _RANKED = {NUMBER: b"n", ZONED_INSTANT: b"o", PLAIN: b"s", NAIVE: b"s"}
 """A value's place in the order is its term, with this in place of the tag."""
+
+
+def terms_by_serial(index: PayloadIndex, key: str, serials: Array) -> dict[int, list[bytes]]:
+    found = defaultdict(list)
+    rows = (part.find(serials) for part in index.parts)
+    for piece in index.entries(key, [each[each >= 0] for each in rows]):
+        text = piece.text.data
+        starts, ends = piece.offsets[piece.codes].tolist(), piece.offsets[piece.codes + 1].tolist()
+        for serial, start, end in zip(piece.rows.tolist(), starts, ends, strict=True):
+            found[serial].append(bytes(text[start:end]))
+    return found
 
 
 def most_frequent(

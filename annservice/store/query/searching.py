@@ -3,19 +3,28 @@
 A search of one vector takes tens of microseconds, so its path does as little as it can in Python.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import islice, zip_longest
 from typing import Any
 
-from annservice.core.arrays import Array
-from annservice.core.results import AuditReport
-from annservice.model.filters import ParsedFilter, exists, parse_filter
+from annservice.core.arrays import Array, concatenated
+from annservice.core.options import SearchOptions
+from annservice.core.results import AuditReport, Promise
+from annservice.model.conditions import Junction, Terms
+from annservice.model.filters import ParsedFilter, exists, parse_filter, with_key
 from annservice.model.ids import check_id
 from annservice.model.records import Answer, Vector
 from annservice.model.requests import Search
 from annservice.store.fields.field import Ranking
 from annservice.store.limits import check_hits
 from annservice.store.open_collection import OpenCollection
+from annservice.store.query.diversity import diverse_page
 from annservice.store.query.fetching import stored_row
+from annservice.store.query.grouping import Groups, fill
 from annservice.store.query.hits import make_hits
+from annservice.store.query.ranked import Ranked
 from annservice.store.snapshot import Snapshot
 
 
@@ -35,7 +44,8 @@ def check_query(collection: OpenCollection, vector: Vector) -> Array:
 
 def search_one(collection: OpenCollection, request: Search) -> Answer:
     options = request.options
-    if options.offset or (options.radius is not None and not options.near):
+    is_arranged = options.offset or options.group_by or options.diversity is not None
+    if is_arranged or (options.radius is not None and not options.near):
         return search_many(collection, request)[0]
     snapshot, ranking = _rank(collection, request)
     serials, distances = ranking.ids.ravel(), ranking.distances.ravel()
@@ -50,7 +60,11 @@ def search_one(collection: OpenCollection, request: Search) -> Answer:
 def search_many(collection: OpenCollection, request: Search) -> list[Answer]:
     options = request.options
     end = options.offset + options.k
-    check_hits(len(request.queries), end)
+    check_hits(len(request.queries), options.candidates)
+    if options.group_by:
+        return _grouped(collection, request, options.group_by)
+    if options.diversity is not None:
+        return _diverse(collection, request)
     # The field sees only a larger k: the hits to skip, and one past the end that tells whether there are more.
     whole = options._replace(k=end + (options.radius is not None), offset=0)
     snapshot, ranking = _rank(collection, request._replace(options=whole))
@@ -82,6 +96,60 @@ def audit(collection: OpenCollection, request: Search, recalibrate: bool) -> Aud
         None if filter is None else snapshot.select(filter, lazy=True),
         recalibrate,
     )
+
+
+def answers(
+    collection: OpenCollection,
+    snapshot: Snapshot,
+    options: SearchOptions,
+    pages: Sequence[Ranked],
+    promise: Promise | None,
+    explained: Sequence[dict[str, Any]],
+) -> list[Answer]:
+    """Their hits are made together, since the limits of one answer hold for all of a batch."""
+    serials, distances = concatenated(p.serials for p in pages), concatenated(p.distances for p in pages)
+    hits = iter(make_hits(collection, snapshot, options, serials, distances))
+    made = []
+    for page, explain in zip_longest(pages, explained):
+        more = None if options.radius is None else page.more
+        made.append(Answer(list(islice(hits, len(page.serials))), promise, explain, more))
+        for hit, group in zip(made[-1].hits, page.groups or (), strict=False):
+            hit.group = group
+    return made
+
+
+def _diverse(collection: OpenCollection, request: Search) -> list[Answer]:
+    options, field = request.options, collection.vector
+    pool = options._replace(k=options.candidates, offset=0, diversity=None)
+    snapshot, ranking = _rank(collection, request._replace(options=pool))
+    pages = [
+        diverse_page(field, snapshot.fields[request.field], Ranked.of(ranking, at), options)
+        for at in range(len(request.queries))
+    ]
+    explained = _explained(snapshot, request, ranking) if options.explain else []
+    return answers(collection, snapshot, options, pages, None, explained)
+
+
+def _grouped(collection: OpenCollection, request: Search, key: str) -> list[Answer]:
+    options, filter = request.options, with_key(request.filter, key)
+    snapshot, field = collection.snapshot_for(filter), collection.fields[request.field]
+
+    def search(query: Array, options: SearchOptions, lacking: Terms) -> Ranking:
+        narrowed = replace(filter, condition=Junction(True, [lacking, filter.condition]))
+        return field.search(
+            snapshot.fields[request.field], query, options, snapshot.select(narrowed, lazy=True)
+        )
+
+    pages, explained, promise = [], [], None
+    for at in range(len(request.queries)):
+        groups, query = Groups(snapshot.payload, key, options), request.queries[at : at + 1]
+        rounds = fill(groups, options, partial(search, query))
+        pages.append(groups.page())
+        promise = replace(rounds[0].promise, eps=options.eps if options.delta else 0.0, delta=options.delta)
+        if options.explain:
+            explained.append(first := _explained(snapshot, request._replace(queries=query), rounds[0])[0])
+            first["further_rounds"] = [each.explain(0) for each in rounds[1:]]
+    return answers(collection, snapshot, options, pages, promise, explained)
 
 
 def _rank(collection: OpenCollection, request: Search) -> tuple[Snapshot, Ranking]:
