@@ -18,7 +18,8 @@ class WriteBuffer:
         end = used + len(new)
         if self._room is None or tail is None or end > len(self._room):
             size = max(end, 2 * used)
-            values = aligned_zeros((size, *new.values.shape[1:]), new.values.dtype)
+            allocate = np.empty if new.values.dtype == object else aligned_zeros
+            values = allocate((size, *new.values.shape[1:]), new.values.dtype)
             self._room = Rows(values, np.empty(size, np.int64), np.empty(size, np.int64))
             if tail is not None:
                 assert isinstance(tail.data, Rows)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
+from dataclasses import replace
 from typing import Any, Generic
 
 import numpy as np
@@ -23,13 +24,19 @@ class SegmentWriter(Generic[S, State]):
         self._buffer = WriteBuffer()
 
     def written(
-        self, rows: Iterable[Rows] = (), segments: Iterable[S] = (), removed: Array | None = None
+        self,
+        rows: Iterable[Rows] = (),
+        segments: Iterable[S] = (),
+        removed: Array | None = None,
+        replaced: Array | None = None,
     ) -> State:
-        """The present snapshot with rows and segments added, and then ids removed.
+        """The present snapshot without the ids `replaced`, then with rows and segments, then without the ids `removed`.
 
         The caller holds the owner's lock until it has published the result.
         """
         snapshot = self.owner.snapshot
+        if replaced is not None and len(replaced):
+            snapshot = replace(snapshot, parts=tuple(part.without(replaced) for part in snapshot.parts))
         tail = snapshot.tail
         for new in rows:
             tail = self._buffer.extended(tail, new)

@@ -28,11 +28,14 @@ _TABLES = (
 
 
 class FieldLedger(NamedTuple):
-    """The tail holds no serial up to `sealed`."""
+    """The tail holds no serial up to `sealed`. `created` is a generation, which tells apart fields of one name."""
 
     type: str
     segments: Sequence[str] = ()
     sealed: int = -1
+    dead_digest: int | None = None
+    """The sum of a hash of each dead row's serial. None until the field has the tables for changed values."""
+    created: int = 0
 
 
 @dataclass
@@ -53,15 +56,13 @@ class Ledger:
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Ledger":
-        """The entries of `vector` stand at the top level, as in format 1, which had no other field."""
-        vector = FieldLedger("dense", record.pop("segments"), record.pop("sealed"))
-        others = {name: FieldLedger(*entry) for name, entry in record.pop("fields", {}).items()}
-        return cls({VECTOR: vector, **others}, **record)
+        """Format 1 had only `vector`, whose entries stood at the top level."""
+        if "segments" in record:
+            record["fields"] = {VECTOR: ("dense", record.pop("segments"), record.pop("sealed"))}
+        return cls({name: FieldLedger(*entry) for name, entry in record.pop("fields").items()}, **record)
 
     def record(self) -> bytes:
-        others = dict(self.fields)
-        _, segments, sealed = others.pop(VECTOR)
-        return encoded(vars(self) | {"fields": others, "segments": segments, "sealed": sealed})
+        return encoded(vars(self))
 
 
 class Catalog:

@@ -1,16 +1,22 @@
-"""One field's share of the catalog: its records, and the values that are in no segment yet."""
+"""One field's share of the catalog: its records, the values that are in no segment yet, and its dead rows."""
 
 import zlib
 from collections.abc import Callable, Mapping
 
 import numpy as np
+import orjson
 
 from annservice.core.arrays import Array, row_slices
 from annservice.core.errors import Corrupt
+from annservice.core.segments.segment import Rows
 from annservice.model.requests import VECTOR
 from annservice.store.disk.catalog import Catalog, FieldLedger, Ledger
+from annservice.store.disk.points import digest
 
 Buffer = bytes | memoryview
+VECTORLESS = ""
+"""The name under which the points that have no `vector` are kept, where there may be any."""
+_LISTED = "serial IN (SELECT value FROM json_each(?))"
 
 
 class FieldStore:
@@ -20,20 +26,37 @@ class FieldStore:
         self.catalog, self.name = catalog, name
         # In hexadecimal, since SQLite ignores the case of a table's name.
         self._suffix = "" if name == VECTOR else f"_{name.encode().hex()}"
-        self._tail = f"tail{self._suffix}"
+        self._tail, self._labels, self._dead = (name + self._suffix for name in ("tail", "labels", "dead"))
         self.table = (
             f"{self._tail} (last INTEGER PRIMARY KEY, checksum INTEGER NOT NULL, vectors BLOB NOT NULL)"
         )
+        # The rows of a stretch of the tail belong to the points up to `last`, unless it has labels: ids, then serials.
+        self._later_tables = (
+            f"{self._labels} (last INTEGER PRIMARY KEY, labels BLOB NOT NULL)",
+            f"{self._dead} (serial INTEGER PRIMARY KEY)",
+        )
+
+    @property
+    def is_required(self) -> bool:
+        """Whether the catalog has no place for a point without a value here."""
+        return self.name == VECTOR and VECTORLESS not in self.catalog.ledger.fields
 
     @property
     def ledger(self) -> FieldLedger:
         return self.catalog.ledger.fields[self.name]
 
     def create(self, ledger: Ledger, type: str, records: Mapping[str, bytes]) -> None:
-        ledger.fields[self.name] = FieldLedger(type)
+        ledger.fields[self.name] = FieldLedger(type, created=ledger.generation)
         self.catalog.writer.run(f"CREATE TABLE {self.table}")
         for name, value in records.items():
             self.put(name, value)
+
+    def drop(self, ledger: Ledger) -> None:
+        del ledger.fields[self.name]
+        for table in (self._tail, self._labels, self._dead):
+            self.catalog.writer.run(f"DROP TABLE IF EXISTS {table}")
+        self.catalog.writer.run("DELETE FROM records WHERE name GLOB ?", [f"*{self._suffix}"])
+        ledger.holds_deleted = True
 
     def put(self, record: str, value: bytes | None) -> None:
         self.catalog.put(record + self._suffix, value)
@@ -48,28 +71,101 @@ class FieldStore:
         entry = ledger.fields[self.name]
         ledger.fields[self.name] = entry._replace(segments=[s for s in entry.segments if s not in gone] + new)
 
-    def append_tail(self, first: int, column: Array, encode: Callable[[Array], Buffer]) -> None:
-        """Store values whose serials count up from `first`."""
-        for rows in row_slices(len(column), column[:1].nbytes):
-            last, data = first + rows.stop - 1, encode(column[rows])
+    def append_tail(self, ledger: Ledger, rows: Rows, encode: Callable[[Array], Buffer]) -> None:
+        """Their serials ascend, and follow all that the tail has held."""
+        for some in row_slices(len(rows), _widest(rows.values)):
+            ids, serials, data = rows.ids[some], rows.serials[some], encode(rows.values[some])
+            last, labels = serials.item(-1), b""
+            if last - serials.item(0) >= len(serials) or ids.tobytes() != serials.tobytes():
+                self._make_later_tables(ledger)
+                labels = ids.tobytes() + serials.tobytes()
+                self.catalog.writer.run(f"INSERT INTO {self._labels} VALUES (?, ?)", [last, labels])
             self.catalog.writer.run(
-                f"INSERT INTO {self._tail} VALUES (?, ?, ?)", [last, zlib.crc32(data) ^ last, data]
+                f"INSERT INTO {self._tail} VALUES (?, ?, ?)", [last, _checksum(last, labels, data), data]
             )
 
     def trim_tail(self, ledger: Ledger, sealed: int) -> None:
-        ledger.fields[self.name] = ledger.fields[self.name]._replace(sealed=sealed)
-        self.catalog.writer.run(f"DELETE FROM {self._tail} WHERE last <= ?", [sealed])
+        entry = ledger.fields[self.name] = ledger.fields[self.name]._replace(sealed=sealed)
+        for table in [self._tail] if entry.dead_digest is None else [self._tail, self._labels]:
+            self.catalog.writer.run(f"DELETE FROM {table} WHERE last <= ?", [sealed])
 
-    def tail(self, decode: Callable[[bytes], Array]) -> tuple[Array, Array]:
-        """The serials and the values, deleted ones included."""
-        self.catalog.check_tables(self.table)
-        serials, columns = [np.empty(0, np.int64)], [decode(b"")]
-        for last, checksum, data in self.catalog.reader.run(
-            f"SELECT last, checksum, CAST(vectors AS BLOB) FROM {self._tail}"
+    def tail(self, decode: Callable[[bytes], Array], after: int = -1) -> Rows:
+        """The rows with serials above `after`, dead ones included."""
+        has_labels, after = self.ledger.dead_digest is not None, max(after, self.ledger.sealed)
+        self.catalog.check_tables(self.table, *(self._later_tables if has_labels else ()))
+        labelled = f"(SELECT labels FROM {self._labels} WHERE last = t.last)" if has_labels else "NULL"
+        found, columns = [np.empty((2, 0), np.int64)], [decode(b"")]
+        for last, checksum, data, labels in self.catalog.reader.run(
+            f"SELECT last, checksum, CAST(vectors AS BLOB), CAST({labelled} AS BLOB) FROM {self._tail} AS t"
         ):
-            if data is None or zlib.crc32(data) ^ last != checksum:
+            if data is None or _checksum(last, labels or b"", data) != checksum:
                 raise Corrupt("The catalog's newest vectors fail their checksum.")
             column = decode(data)
-            serials.append(np.arange(max(last - len(column), self.ledger.sealed) + 1, last + 1))
-            columns.append(column[len(column) - len(serials[-1]) :])
-        return np.concatenate(serials), np.concatenate(columns)
+            both = (
+                np.frombuffer(labels, np.int64)
+                if labels
+                else np.tile(np.arange(-len(column), 0) + last + 1, 2)
+            )
+            start = both[len(column) :].searchsorted(after, side="right")
+            found.append(both.reshape(2, -1)[:, start:])
+            columns.append(column[start:])
+        return Rows(np.concatenate(columns), *np.concatenate(found, axis=1))
+
+    def note_dead(self, ledger: Ledger, serials: Array) -> None:
+        """Rows whose points live on with another value, or with none."""
+        if len(serials):
+            self._make_later_tables(ledger)
+            self.catalog.writer.run(
+                f"INSERT INTO {self._dead} SELECT value FROM json_each(?)", [_as_json(serials)]
+            )
+            self._add_to_digest(ledger, digest(serials, serials))
+            ledger.holds_deleted = True
+
+    def forget_dead(self, ledger: Ledger, serials: Array) -> None:
+        """Rows that a merge has dropped, for whatever reason."""
+        if len(serials) and ledger.fields[self.name].dead_digest is not None:
+            run, listed = self.catalog.writer.run, [_as_json(serials)]
+            noted = _serials(
+                run(f"SELECT json_group_array(serial) FROM {self._dead} WHERE {_LISTED}", listed)
+            )
+            run(f"DELETE FROM {self._dead} WHERE {_LISTED}", listed)
+            self._add_to_digest(ledger, -digest(noted, noted))
+
+    def dead(self) -> Array:
+        """The serials of the rows that are dead although their points may live."""
+        if self.ledger.dead_digest is None:
+            return np.empty(0, np.int64)
+        self.catalog.check_tables(*self._later_tables)
+        serials = _serials(self.catalog.reader.run(f"SELECT json_group_array(serial) FROM {self._dead}"))
+        if digest(serials, serials) != self.ledger.dead_digest:
+            raise Corrupt("The catalog's list of replaced values fails its checksum.")
+        return serials
+
+    def _make_later_tables(self, ledger: Ledger) -> None:
+        if ledger.fields[self.name].dead_digest is None:
+            for table in self._later_tables:
+                self.catalog.writer.run(f"CREATE TABLE {table}")
+            self._add_to_digest(ledger, 0)
+
+    def _add_to_digest(self, ledger: Ledger, change: int) -> None:
+        entry = ledger.fields[self.name]
+        ledger.fields[self.name] = entry._replace(dead_digest=((entry.dead_digest or 0) + change) % 2**64)
+
+
+def _checksum(last: int, labels: bytes, data: Buffer) -> int:
+    return zlib.crc32(data, zlib.crc32(labels)) ^ last
+
+
+def _widest(values: Array) -> int:
+    """The bytes of the largest row."""
+    if values.dtype != object:
+        return values[:1].nbytes
+    return max((getattr(value, "nbytes", 0) or len(value) for value in values), default=0)
+
+
+def _as_json(serials: Array) -> str:
+    return orjson.dumps(serials.tolist()).decode()
+
+
+def _serials(found: list[tuple[bytes]]) -> Array:
+    return np.array(orjson.loads(found[0][0]), np.int64)

@@ -1,6 +1,5 @@
 """What is searched. Each field has an index of its own, behind the interface `Field`."""
 
-from collections.abc import Callable
 from typing import Any
 
 from annservice.store.disk.catalog import Catalog
@@ -8,7 +7,7 @@ from annservice.store.disk.field_store import FieldStore
 from annservice.store.fields.dense import DenseField
 from annservice.store.fields.field import Field, MakeStorage
 
-FIELD_TYPES: dict[str, Callable[[FieldStore, MakeStorage], Field[Any, Any]]] = {"dense": DenseField}
+FIELD_TYPES: dict[str, Any] = {field.type: field for field in (DenseField,)}
 
 
 def fields_in(catalog: Catalog, make_storage: MakeStorage) -> dict[str, Field[Any, Any]]:

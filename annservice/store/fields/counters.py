@@ -28,6 +28,10 @@ class SearchCounters:
         if len(self._uncounted) * len(counts) > _MOST_UNCOUNTED:
             self.totals()
 
+    def add_exact(self, searches: int) -> None:
+        """Those of a field that has no methods."""
+        self.add("proven", np.zeros((searches, 0, max(METHOD, SCREENED, VERIFIED) + 1), np.int64))
+
     def totals(self) -> dict[str, Any]:
         with self._lock:
             alike = defaultdict(list)

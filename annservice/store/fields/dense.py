@@ -5,13 +5,13 @@ import json
 import logging
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from annservice.core.arrays import Array
+from annservice.core.declarations import refuse_others, without
 from annservice.core.dense.audit.live import LiveAudit
 from annservice.core.dense.builder import DenseCodec
 from annservice.core.dense.index import DenseIndex
@@ -19,15 +19,15 @@ from annservice.core.dense.searching import Result, SearchesApart
 from annservice.core.dense.segment import DensePart, DenseSegment
 from annservice.core.dense.snapshot import Calibrations, DenseSnapshot
 from annservice.core.errors import Corrupt
-from annservice.core.options import CALLS, SearchOptions
+from annservice.core.options import CALLS, CREATE, SearchOptions
 from annservice.core.projections import distortion_bound
 from annservice.core.results import AuditReport
 from annservice.core.segments.snapshot import Matches
 from annservice.kernels import CompiledKernels
 from annservice.kernels.projections import load_projection
+from annservice.model.wire import vector_from_json
 from annservice.store.disk.catalog import Ledger, encoded
 from annservice.store.disk.field_store import FieldStore
-from annservice.store.fields.counters import SearchCounters
 from annservice.store.fields.dense_definition import Definition
 from annservice.store.fields.field import Field, MakeStorage
 from annservice.store.fields.vector_input import VectorInput
@@ -38,30 +38,32 @@ _log = logging.getLogger(__name__)
 
 class DenseField(Field[DenseSegment, DenseSnapshot]):
     index: DenseIndex
-    is_required = True
+    definition: Definition
+    type = "dense"
+    OPTIONS = without(CREATE, "metadata")
+    is_exact = False
 
     def __init__(self, store: FieldStore, make_storage: MakeStorage) -> None:
-        self._define(Definition.from_record(json.loads(store.require("definition"))))
+        self.definition = Definition.from_record(json.loads(store.require("definition")))
         saved = self.definition.projection_kind and store.require("projection")
         self.input = VectorInput(self.definition, load_projection(io.BytesIO(saved)) if saved else None)
-        self.counters = SearchCounters()
         super().__init__(store, make_storage(DenseCodec(self.definition.settings, CompiledKernels())))
         # A calibration holds only for the way in which it was measured.
         self._apart = isinstance(self.storage, SearchesApart)
 
-    def _define(self, definition: Definition) -> None:
-        self.definition = definition
-        self._known_options = lru_cache(maxsize=256, typed=True)(
-            lambda call, /, **given: definition.settings.search(CALLS[call], **given)
-        )
+    @classmethod
+    def define(cls, name: str, given: Mapping[str, Any]) -> Definition:
+        refuse_others(given, cls.OPTIONS)
+        return Definition.of(**{"dim": None, **given})
 
-    def options(self, call: str, given: Mapping[str, Any]) -> SearchOptions:
-        """They are checked once for each combination that a caller keeps using."""
-        try:
-            return self._known_options(call, **given)
-        except TypeError:
-            # A value that cannot be hashed is a wrong one, and the check names it.
-            return self._known_options.__wrapped__(call, **given)
+    def _checked_options(self, call: str, /, **given: Any) -> SearchOptions:
+        return self.definition.settings.search(CALLS[call], **given)
+
+    def from_json(self, value: Any, name: str) -> Any:
+        return vector_from_json(value, self.definition.dim, self.definition.settings.metric, name)
+
+    def check_query(self, value: Any, name: str) -> Array:
+        return self.input.row(value, name)
 
     def check(self, values: Any, name: str = "vectors") -> Array:
         return self.input.rows(values, name)
@@ -109,6 +111,9 @@ class DenseField(Field[DenseSegment, DenseSnapshot]):
     ) -> AuditReport:
         return self.index.audit(snapshot, queries, options, matches, recalibrate)
 
+    def stored(self, snapshot: DenseSnapshot, serials: Array) -> Array:
+        return snapshot.vectors_of(serials)
+
     def fetch(self, snapshot: DenseSnapshot, serials: Array) -> Array:
         return snapshot.settings.metric.as_written(snapshot.vectors_of(serials), snapshot.settings.dim)
 
@@ -128,11 +133,13 @@ class DenseField(Field[DenseSegment, DenseSnapshot]):
     def configure(self, given: Mapping[str, Any], also: Callable[[Ledger], None]) -> None:
         """`also` writes in the same transaction."""
         with self.lock:
+            self.check_not_dropped()
             definition = self.definition.configured(given)
             with self._host.transaction() as ledger:
                 self.store.put("definition", definition.record())
                 also(ledger)
-            self._define(definition)
+            self.definition = definition
+            self._forget_options()
             self.live_audit.share = definition.audit_share
             self.publish(self.snapshot.advanced(settings=definition.settings))
         self.index.scheduler.wake()

@@ -1,28 +1,32 @@
-"""The one interface of a collection's fields, and all that fields made of segments have in common."""
+"""The one interface of a collection's fields. What it leaves as it is suits a field whose answers are exact."""
 
-import threading
+import json
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, suppress
-from pathlib import Path
-from typing import Any, Generic, Protocol
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from annservice.core.arrays import Array
-from annservice.core.errors import Corrupt, Error
-from annservice.core.files import file_errors
-from annservice.core.options import SearchOptions
+from annservice.core.declarations import Options, checked, refuse_others
+from annservice.core.errors import InvalidInput, TooLarge
+from annservice.core.options import CALLS, SearchOptions, exact_search
 from annservice.core.results import Promise
-from annservice.core.segments.array_file import ArrayFile
-from annservice.core.segments.index import SegmentedIndex
-from annservice.core.segments.segment import Part, Rows, S, Segment
-from annservice.core.segments.snapshot import Matches, Owner, State, in_order
-from annservice.core.segments.storage import Codec, Storage, segment_path
-from annservice.store.disk.catalog import Ledger
-from annservice.store.disk.field_store import Buffer, FieldStore
+from annservice.core.segments.segment import S
+from annservice.core.segments.snapshot import Matches, State
+from annservice.core.segments.storage import Storage
+from annservice.model.records import Payload
+from annservice.store.disk.catalog import encoded
+from annservice.store.disk.field_store import FieldStore
+from annservice.store.fields.counters import SearchCounters
+from annservice.store.fields.row_store import MakeStorage, RowStore
 
-MakeStorage = Callable[[Codec[Any]], Storage[Any]]
+__all__ = ["EXACT", "Column", "Definition", "Field", "MakeStorage", "PlainDefinition", "Ranking", "objects"]
+
+EXACT = Promise(0.0, 0.0, "proven")
 
 
 class Ranking(Protocol):
@@ -35,49 +39,74 @@ class Ranking(Protocol):
     def explain(self, query: int) -> dict[str, Any]: ...
 
 
-class Host(Protocol):
-    """What a field needs of its collection, which owns the lock and the snapshot."""
+class Definition(Protocol):
+    """What a field is created with."""
 
-    name: str
-    lock: threading.RLock
+    def public(self) -> dict[str, Any]:
+        """The settings as `info` shows them."""
 
-    def snapshot_of(self, field: str) -> Any: ...
-
-    def transaction(self) -> AbstractContextManager[Ledger]:
-        """One that `publish` follows."""
-
-    def prepare(self, field: str, new: Sequence[Segment], sources: Sequence[Part[Any]]) -> None: ...
-
-    def publish(self, field: str, snapshot: Any) -> None: ...
+    def first_records(self) -> dict[str, bytes]:
+        """What a new field's store holds."""
 
 
-class Field(Owner[State], Generic[S, State], ABC):
-    """Its rows have the points' serials as their ids. It can be checked and repaired without being started."""
+@dataclass(frozen=True)
+class PlainDefinition:
+    """One that is stored as it is shown."""
 
-    index: SegmentedIndex[S, State]
-    is_required = False
-    """Whether every point has a value."""
+    values: dict[str, Any]
+
+    @classmethod
+    def stored(cls, store: FieldStore) -> Self:
+        return cls(json.loads(store.require("definition")))
+
+    def public(self) -> dict[str, Any]:
+        return dict(self.values)
+
+    def first_records(self) -> dict[str, bytes]:
+        return {"definition": encoded(self.values)}
+
+
+class Column(NamedTuple):
+    """A batch's values in one field, in stored form. `present` marks the points that have one, and so a row."""
+
+    field: "Field[Any, Any]"
+    values: Array
+    present: Array
+
+    def at(self, points: Sequence[int]) -> "Column":
+        present, rows = self.present[points], np.cumsum(self.present)[points] - 1
+        return Column(self.field, self.values[rows[present]], present)
+
+
+def objects(values: Sequence[Any]) -> Array:
+    """A flat array of values that differ in size."""
+    return np.fromiter(values, object, len(values))
+
+
+class Field(RowStore[S, State], ABC):
+    """Something that is searched. It checks values and queries, and `RowStore` keeps its rows."""
+
+    type: ClassVar[str]
+    OPTIONS: ClassVar[Options]
+    """The settings of a definition, besides its type."""
+    is_exact = True
+    source: str | None = None
+    """The payload's key, for a field whose values follow the payloads."""
+    definition: Definition
 
     def __init__(self, store: FieldStore, storage: Storage[S]) -> None:
-        self.store, self.storage = store, storage
-        self._unwanted: list[str] = []
+        super().__init__(store, storage)
+        self.counters = SearchCounters()
+        self._forget_options()
+
+    @classmethod
+    def define(cls, name: str, given: Mapping[str, Any]) -> Definition:
+        refuse_others(given, cls.OPTIONS)
+        return PlainDefinition(checked(cls.OPTIONS, given))
 
     @abstractmethod
     def check(self, values: Any, name: str) -> Array:
-        """A column, with a row for each of the values that a user wrote."""
-
-    @abstractmethod
-    def encode(self, column: Array) -> Buffer: ...
-
-    @abstractmethod
-    def decode(self, data: bytes) -> Array: ...
-
-    @abstractmethod
-    def first_snapshot(self, parts: tuple[Part[S], ...]) -> State: ...
-
-    @abstractmethod
-    def start_index(self, label: str) -> None:
-        """Set `index`."""
+        """A row in stored form for each of the values that a user wrote, none of which is None."""
 
     @abstractmethod
     def search(
@@ -85,86 +114,62 @@ class Field(Owner[State], Generic[S, State], ABC):
     ) -> Ranking: ...
 
     @abstractmethod
+    def stored(self, snapshot: State, serials: Array) -> Array:
+        """The values of points that have one, in the form of queries."""
+
     def fetch(self, snapshot: State, serials: Array) -> Array:
-        """The values as they were written."""
+        """The same as they were written."""
+        return self.stored(snapshot, serials)
 
-    def stage_records(self, snapshot: State) -> None:
-        """Store what the next snapshot holds besides its parts."""
+    def from_payloads(self, payloads: Sequence[Payload]) -> Column:
+        """The values of a field that has a `source`."""
+        raise NotImplementedError
 
-    def parts(self, serials: Array, load: Callable[[str], S]) -> tuple[Part[S], ...]:
-        """The stored segments and the tail. A row is alive if its serial is among these."""
-        in_tail, column = self.store.tail(self.decode)
-        stored: list[S | Rows] = [*map(load, self.store.ledger.segments), Rows(column, in_tail, in_tail)]
-        parts = [Part.masked(data, np.isin(data.ids, serials)) for data in stored]
-        held = np.sort(np.concatenate([part.data.ids[part.mask()] for part in parts]))
-        if not np.array_equal(held, serials if self.is_required else np.unique(held)):
-            raise Corrupt("The catalog's ids and the stored values do not match one to one.")
-        return in_order(parts)
+    def from_json(self, value: Any, name: str) -> Any:
+        """One value or query, from its form in REST to its form in Python."""
+        return value
 
-    def start(self, host: Host) -> None:
-        self._host, self.lock = host, host.lock
-        self.start_index(host.name)
-        self.storage.watch_size(self.index.scheduler.wake)
+    def check_queries(self, values: Any, name: str) -> Array:
+        return self.check(values, name)
 
-    def close(self) -> None:
-        self.index.scheduler.stop(wait=True)
-        self.storage.close()
+    def check_query(self, value: Any, name: str) -> Array:
+        """Exactly one, as a batch of one."""
+        return self.check_queries([value], name)
 
-    @property
-    def snapshot(self) -> State:
-        return self._host.snapshot_of(self.store.name)
+    def column(self, values: Any, name: str) -> Column:
+        """What a user wrote for a batch, where None stands for a point with no value."""
+        if getattr(values, "dtype", None) == np.dtype(object):
+            values = list(values)
+        if not isinstance(values, list | tuple) or all(value is not None for value in values):
+            # A copy, because the caller may reuse the array after an interruption while the write goes on.
+            rows = self.check(values, name).copy()
+            return Column(self, rows, np.ones(len(rows), bool))
+        present = np.array([value is not None for value in values])
+        try:
+            return Column(self, self.check([value for value in values if value is not None], name), present)
+        except (InvalidInput, TooLarge) as error:
+            # The check has counted only the values that are there.
+            places, row = np.flatnonzero(present), re.compile(rf"(?<={re.escape(name)}\[)\d+")
+            raise type(error)(row.sub(lambda found: str(places[int(found[0])]), str(error), 1)) from None
 
-    @snapshot.setter
-    def snapshot(self, snapshot: State) -> None:
-        self._host.publish(self.store.name, snapshot)
+    def options(self, call: str, given: Mapping[str, Any]) -> SearchOptions:
+        """They are checked once for each combination that a caller keeps using."""
+        try:
+            return self._known_options(call, **given)
+        except TypeError:
+            # A value that cannot be hashed is a wrong one, and the check names it.
+            return self._checked_options(call, **given)
 
-    def prepare(self, new: Sequence[Segment], sources: Sequence[Part[S]]) -> None:
-        self._host.prepare(self.store.name, new, sources)
+    def _forget_options(self) -> None:
+        self._known_options = lru_cache(maxsize=256, typed=True)(self._checked_options)
 
-    def commit(self, snapshot: State, replaced: Sequence[Part[S]] = ()) -> None:
-        gone = [part.data.name for part in replaced if isinstance(part.data, Segment)]
-        with self._host.transaction() as ledger:
-            self.store.swap_segments(
-                ledger, [n for n in snapshot.segment_names if n not in self.snapshot.segment_names], gone
+    def _checked_options(self, call: str, /, **given: Any) -> SearchOptions:
+        if call != "search":
+            raise InvalidInput(
+                f"{call} needs a dense field, but {self.name!r} is of type {self.type}, whose answers are exact. "
+                "Use search."
             )
-            for part in replaced:
-                if isinstance(part.data, Rows) and len(part.data):
-                    self.store.trim_tail(ledger, int(part.data.ids[-1]))
-            self.stage_records(snapshot)
-        self.publish(snapshot)
-        if replaced:
-            self.discard(*gone)
-            # The commit stands whether or not the log's space can be had back now.
-            with suppress(Error):
-                self.store.catalog.empty_log()
+        return exact_search(CALLS[call], **given)
 
-    def discard(self, *segments: str) -> None:
-        """While a failed commit may yet appear after a crash, the files that it named must stay."""
-        with self.store.catalog.writer.lock:
-            self._unwanted += segments
-            while self._unwanted and not self.store.catalog.in_doubt:
-                self.storage.release(self._unwanted.pop())
-
-    def check_records(self) -> None:
-        """Raise `Corrupt` for damage that the field can open without."""
-
-    def repair(self, folder: Path) -> Iterator[str]:
-        """Rebuild each segment whose rows are sound, in a field that is not started, and say what was."""
-        for name in self.store.ledger.segments:
-            if (rows := self._sound_rows(path := segment_path(folder, name))) is not None:
-                rebuilt = self.storage.build([Part.of(rows)], deferred=False)
-                with self.store.catalog.transaction() as ledger:
-                    self.store.swap_segments(ledger, [rebuilt.name], [name])
-                    ledger.generation += 1
-                self.discard(name)
-                yield f"{path.name} was rebuilt from its vectors."
-
-    def _sound_rows(self, path: Path) -> Rows | None:
-        """Those of a file that is damaged, but only in derived arrays."""
-        with file_errors(f"read {path.name}"), suppress(Corrupt, FileNotFoundError, KeyError):
-            file = ArrayFile(path)
-            if damaged := file.damaged():
-                return self.storage.codec.rows(
-                    {name: a for name, a in file.arrays.items() if name not in damaged}
-                )
-        return None
+    def describe(self, snapshot: State) -> dict[str, Any]:
+        return {"index": self.index.describe(snapshot)}

@@ -46,8 +46,8 @@ class Change:
         self.name_rows(first, len(new.ids), new.ids, new.payloads)
         for name, column in new.columns.items():
             field = self._fields[name]
-            field.store.append_tail(first, column, field.encode)
-            self.rows[name].append(Rows(column, self.serials[-1], self.serials[-1]))
+            self.rows[name].append(rows := Rows(column, self.serials[-1], self.serials[-1]))
+            field.store.append_tail(self._ledger, rows, field.encode)
 
     def attach(self, field: str, segments: Sequence[Segment]) -> None:
         self._fields[field].store.swap_segments(self._ledger, [segment.name for segment in segments], [])
