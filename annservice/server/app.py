@@ -7,6 +7,7 @@ from fastapi.middleware.cors import CORSMiddleware
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Match, Route
+from starlette.types import ASGIApp
 
 from annservice.core.errors import InvalidInput, NotFound
 from annservice.core.scalars import shown
@@ -22,7 +23,7 @@ from annservice.server.service import Service
 from annservice.version import __version__
 
 
-def create_app(service: Service) -> FastAPI:
+def create_app(service: Service) -> ASGIApp:
     app = FastAPI(
         title="annservice",
         version=__version__,
@@ -30,7 +31,6 @@ def create_app(service: Service) -> FastAPI:
         docs_url=None,
         redoc_url=None,
         redirect_slashes=False,
-        # Otherwise each request pays for a search for OpenTelemetry providers.
         telemetry={"tracing": False, "metrics": False, "logs": False},
         exception_handlers={404: _no_such_path, 405: _wrong_method},
     )
@@ -41,18 +41,24 @@ def create_app(service: Service) -> FastAPI:
     operations.add_routes(api, metrics)
     add_pages(app)
 
-    describe = app.openapi
-    app.openapi = cache(lambda: completed(describe(), api.bodies))  # type: ignore[method-assign]
-    app.add_middleware(Middleware, authenticator=Authenticator(service.settings), count=metrics.count_request)
-    if service.settings.cors_origins:
-        app.add_middleware(
-            CORSMiddleware,
-            allow_origins=service.settings.cors_origins,
-            allow_methods=["*"],
-            allow_headers=["Authorization", "Content-Type", "X-Request-Id"],
-            expose_headers=["Location", "Retry-After", "X-Request-Id"],
-        )
-    return app
+    describe, bodies = app.openapi, [route.body for route in api.routes if route.body]
+    app.openapi = cache(lambda: completed(describe(), bodies))  # type: ignore[method-assign]
+    # Our own middleware reports failures, so FastAPI's must not answer first.
+    app.add_exception_handler(Exception, _pass_on)
+    guarded = Middleware(api, Authenticator(service.settings), metrics.requests.add)
+    if not service.settings.cors_origins:
+        return guarded
+    return CORSMiddleware(
+        guarded,
+        allow_origins=service.settings.cors_origins,
+        allow_methods=["*"],
+        allow_headers=["Authorization", "Content-Type", "X-Request-Id"],
+        expose_headers=["Location", "Retry-After", "X-Request-Id"],
+    )
+
+
+async def _pass_on(request: Request, failure: Exception) -> Response:
+    raise failure
 
 
 async def _no_such_path(request: Request, _: Exception) -> Response:
@@ -64,9 +70,8 @@ async def _no_such_path(request: Request, _: Exception) -> Response:
 async def _wrong_method(request: Request, _: Exception) -> Response:
     routes = [route for route in request.app.routes if isinstance(route, Route)]
     fitting = [route for route in routes if route.matches(request.scope)[0] is not Match.NONE]
-    allowed = (
-        ", ".join(sorted({method for route in fitting for method in route.methods or ()})) or "GET, HEAD"
-    )
+    methods = {method for route in fitting for method in route.methods or ()} or {"GET"}
+    allowed = ", ".join(sorted(methods | {"HEAD"} if "GET" in methods else methods))
     response = problem(InvalidInput(f"This path does not take {request.method}. Use {allowed}."), 405)
     response.headers["Allow"] = allowed
     return response

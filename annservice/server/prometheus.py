@@ -3,15 +3,14 @@
 from collections.abc import Iterator
 
 import prometheus_client
-from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
+from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from annservice.core.errors import Error, NotFound, Unavailable
+from annservice.server.request_counts import RequestCounts
 from annservice.server.service import Service
 from annservice.store import LocalCollection
 
-_METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"})
-_SECONDS = (0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 _DESCRIPTIONS = {
     "ready": "1 once the data is open and the kernels are compiled, and while a cluster can search.",
     "queue_depth": "Requests that wait or run.",
@@ -40,38 +39,18 @@ Sample = tuple[str, dict[str, str], float]
 
 class Exporter:
     def __init__(self, service: Service) -> None:
-        prometheus_client.disable_created_metrics()
         self._service = service
+        self.requests = RequestCounts()
         self._registry = CollectorRegistry()
-        self._requests = Counter(
-            "annservice_requests",
-            "Requests answered.",
-            ["method", "route", "status"],
-            registry=self._registry,
-        )
-        self._latency = Histogram(
-            "annservice_request_seconds",
-            "Time from a request's headers to the end of its answer.",
-            ["method", "route"],
-            buckets=_SECONDS,
-            registry=self._registry,
-        )
-        self._series: dict[tuple[str, str, int], tuple[Counter, Histogram]] = {}
         ProcessCollector(namespace="annservice", registry=self._registry)
         self._registry.register(self)
-
-    def count_request(self, method: str, route: str, status: int, seconds: float) -> None:
-        key = (method if method in _METHODS else "other", route, status)
-        if (series := self._series.get(key)) is None:
-            series = self._series[key] = self._requests.labels(*key), self._latency.labels(*key[:2])
-        series[0].inc()
-        series[1].observe(seconds)
 
     def text(self) -> bytes:
         return prometheus_client.generate_latest(self._registry)
 
     def collect(self) -> Iterator[Metric]:
         """prometheus-client's collector protocol."""
+        yield from self.requests.families()
         families: dict[str, CounterMetricFamily | GaugeMetricFamily] = {}
         for name, labels, value in _service_samples(self._service):
             if name not in families:

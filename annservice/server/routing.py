@@ -1,32 +1,40 @@
 """How a plain function becomes a route.
 
-FastAPI does the routing, and describes the path's parameters and the answer. The handler is our
-own: it parses, works and encodes in one trip to a pool, with no dependency solving and no second validation.
+FastAPI describes the path's parameters and the answer. Finding and running a route is our own: FastAPI's layers, its
+solving of dependencies and its second validation would each cost about as much as a search.
 """
 
 import inspect
-from collections.abc import Awaitable, Callable, Mapping, Sequence
-from contextlib import nullcontext
-from typing import Any, TypeVar
+import re
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from time import perf_counter
+from typing import Any, NamedTuple, TypeVar
 from urllib.parse import unquote
 
 import orjson
 from fastapi import FastAPI
-from fastapi.routing import APIRoute
+from starlette.datastructures import QueryParams
 from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
+from starlette.routing import compile_path
+from starlette.types import Receive, Scope, Send
 
+from annservice.core.concurrency.hurry import WouldWait, hurried
 from annservice.model.names import check_name
 from annservice.model.records import Job
 from annservice.server.http.auth import Access, require_full
-from annservice.server.http.bodies import BodyReader, check_known, parse
+from annservice.server.http.bodies import SMALL_BYTES, BodyReader, check_known, parse
 from annservice.server.http.pools import Pool
+from annservice.server.http.problems import Malformed
 from annservice.server.openapi import json_body, operation_extras
 from annservice.server.schemas import Body, Name
 from annservice.server.service import Service
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Handler = Callable[[Request], Awaitable[Response]]
+
+_STALL_SECONDS, _REST_FOR_A_STALL = 0.02, 10
+"""No check foresees a slow disk. After a stall of the loop, the pools do all work for ten times as long."""
 
 
 def reply(document: Any, status: int = 200) -> Response:
@@ -41,12 +49,29 @@ def accepted(job: Job) -> Response:
     return response
 
 
+class Route(NamedTuple):
+    method: str
+    path: str
+    access: Access
+    pool: Pool | None
+    brief: bool
+    status: int
+    query: Sequence[str]
+    function: Callable[..., Any]
+    parameters: frozenset[str]
+    body: Body | None
+
+
 class Api:
+    """An ASGI application of routes, which leaves every other request to `app`."""
+
     def __init__(self, app: FastAPI, service: Service) -> None:
         self.service = service
-        self.bodies: list[Body] = []
+        self.routes: list[Route] = []
+        self._patterns: dict[str, list[tuple[re.Pattern[str], Route]]] = {}
         self._app = app
         self._reader = BodyReader(service.settings.body_timeout)
+        self._hurry_from = 0.0
 
     def route(
         self,
@@ -55,6 +80,7 @@ class Api:
         pool: Pool | None,
         answer: Any = None,
         *,
+        brief: bool = False,
         status: int = 200,
         query: Mapping[str, dict[str, Any]] | None = None,
         errors: Sequence[int] = (),
@@ -63,24 +89,20 @@ class Api:
         """Serve a function at `line`, such as "GET /healthz": on `pool`, or as a coroutine if that is None.
 
         It may take the path's parameters, the `collection` that `name` names, a `body` of `schemas`, and `request`.
-        It returns a JSON value or a `Response`.
+        It returns a JSON value or a `Response`. A `brief` one is first tried on the event loop, as `hurry` describes.
         `query` has the schema of each query parameter, and `errors` the statuses beyond the usual ones.
         """
         method, path = line.split()
 
         def register(function: Function) -> Function:
-            handler = self._handler(function, line, access, pool, status, list(query or ()))
-            if body := _body_of(function):
-                self.bodies.append(body)
+            signature, body = inspect.signature(function), _body_of(function)
+            taken = frozenset(signature.parameters)
+            route = Route(method, path, access, pool, brief, status, list(query or ()), function, taken, body)
+            self.routes.append(route)
+            self._patterns.setdefault(method, []).append((compile_path(path)[0], route))
+            if body:
                 described["request_body"] = json_body(body)
-            function.__signature__ = _path_signature(function)  # type: ignore[attr-defined]
-
-            class Route(APIRoute):
-                is_routine = access < Access.FULL
-
-                def get_route_handler(self) -> Any:
-                    return handler
-
+            function.__signature__ = _path_signature(signature)  # type: ignore[attr-defined]
             self._app.router.add_api_route(
                 path,
                 function,
@@ -90,82 +112,98 @@ class Api:
                 response_class=JSONResponse if answer else Response,
                 operation_id=function.__name__,
                 tags=[function.__module__.rpartition(".")[2]],
-                route_class_override=Route,
                 **operation_extras(path, access, query or {}, errors, **described),
             )
-            if method == "GET":
-                # A route of its own, since FastAPI would describe a second method as a second operation.
-                self._app.router.add_api_route(
-                    path,
-                    function,
-                    methods=["HEAD"],
-                    response_model=None,
-                    include_in_schema=False,
-                    route_class_override=Route,
-                )
             return function
 
         return register
 
-    def _handler(
-        self,
-        function: Callable[..., Any],
-        line: str,
-        access: Access,
-        pool: Pool | None,
-        status: int,
-        query: list[str],
-    ) -> Handler:
-        parameters = inspect.signature(function).parameters
-        body, takes_request, takes_collection = (
-            _body_of(function),
-            "request" in parameters,
-            "collection" in parameters,
-        )
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        found = self._find(scope["method"], scope["path"])
+        respond = self._app if found is None else await self._answer(*found, scope, receive)
+        await respond(scope, receive, send)
 
-        def work(arguments: dict[str, Any], chunks: list[bytes]) -> Response:
-            # A route without a body has no fields, so that a DELETE with `ids` cannot drop the collection.
-            document = parse(chunks, body.fields if body else {})
-            opened = (
-                self.service.database.opened(check_name(arguments.pop("name"))) if takes_collection else None
-            )
-            with opened or nullcontext():
-                if opened:
-                    arguments["collection"] = opened
-                if body:
-                    arguments["body"] = body.read(opened, document)
-                result = function(**arguments)
-            return result if isinstance(result, Response) else reply(result, status)
+    async def _answer(
+        self, route: Route, arguments: dict[str, Any], scope: Scope, receive: Receive
+    ) -> Response:
+        scope["route"] = route
+        if route.access is Access.FULL:
+            require_full(scope["access"], f"{route.method} {route.path}")
+        if scope["query_string"] and route.path.startswith("/v1/"):
+            check_known("Unknown query parameter", QueryParams(scope["query_string"]), route.query)
+        if "request" in route.parameters:
+            arguments["request"] = Request(scope, receive)
+        if route.pool is None:
+            return await route.function(**arguments)
+        if not route.brief:
+            route.pool.check_room()  # A full queue refuses before the body is read.
+        chunks = await self._reader.read(scope, receive)
+        try:
+            work = partial(self._work, route, arguments, chunks, [])
+            is_brief = route.brief and sum(map(len, chunks)) <= SMALL_BYTES
+            if is_brief and (response := self._try(work)) is not None:
+                return response
+            if route.access is Access.READ and "hung_up" in scope:
+                work = partial(_unless_hung_up, scope["hung_up"], work)
+            return await route.pool.run(work, arguments.get("name"))
+        finally:
+            self._reader.release(chunks)
 
-        async def handle(request: Request) -> Response:
-            scope = request.scope
-            if access is Access.FULL:
-                require_full(scope["access"], line)
-            if scope["query_string"] and scope["path"].startswith("/v1/"):
-                check_known("Unknown query parameter", request.query_params, query)
-            arguments: dict[str, Any] = {
-                name: unquote(value, errors="surrogateescape") for name, value in scope["path_params"].items()
-            }
-            if takes_request:
-                arguments["request"] = request
-            if pool is None:
-                return await function(**arguments)
-            pool.check_room()  # A full queue refuses before the body is read.
-            chunks = await self._reader.read(request)
-            try:
-                return await pool.run(lambda: work(arguments, chunks))
-            finally:
-                self._reader.release(chunks)
+    def _find(self, method: str, path: str) -> tuple[Route, dict[str, Any]] | None:
+        for pattern, route in self._patterns.get("GET" if method == "HEAD" else method, ()):
+            if match := pattern.match(path):
+                named = match.groupdict().items()
+                return route, {name: unquote(value, errors="surrogateescape") for name, value in named}
+        return None
 
-        return handle
+    def _try(self, work: Callable[[], Response]) -> Response | None:
+        if (started := perf_counter()) < self._hurry_from:
+            return None
+        try:
+            return hurried(work)
+        except WouldWait:
+            return None
+        finally:
+            if (seconds := perf_counter() - started) > _STALL_SECONDS:
+                self._hurry_from = started + _REST_FOR_A_STALL * seconds
+
+    def _work(
+        self, route: Route, arguments: dict[str, Any], chunks: list[bytes], parsed: list[dict[str, Any]]
+    ) -> Response:
+        """`parsed` keeps the document of a try that gave up."""
+        # A route without a body has no fields, so that a DELETE with `ids` cannot drop the collection.
+        document = parsed.pop() if parsed else parse(chunks, route.body.fields if route.body else {})
+        try:
+            if "collection" not in route.parameters:
+                return _call(route, dict(arguments), document)
+            arguments = dict(arguments)
+            with self.service.database.opened(check_name(arguments.pop("name"))) as arguments["collection"]:
+                return _call(route, arguments, document)
+        except WouldWait:
+            parsed.append(document)
+            raise
+
+
+def _call(route: Route, arguments: dict[str, Any], document: dict[str, Any]) -> Response:
+    if route.body:
+        arguments["body"] = route.body.read(arguments.get("collection"), dict(document))
+    result = route.function(**arguments)
+    return result if isinstance(result, Response) else reply(result, route.status)
+
+
+def _unless_hung_up(hung_up: Callable[[], bool], work: Callable[[], Response]) -> Response:
+    """A write is carried out all the same, since its client may never have meant to wait."""
+    if hung_up():
+        raise Malformed("The connection closed while the request waited in its queue.")
+    return work()
 
 
 def _body_of(function: Callable[..., Any]) -> Body | None:
     return function.__annotations__["body"].__metadata__[0] if "body" in function.__annotations__ else None
 
 
-def _path_signature(function: Callable[..., Any]) -> inspect.Signature:
+def _path_signature(signature: inspect.Signature) -> inspect.Signature:
     """The parameters that FastAPI is to describe."""
     name = inspect.Parameter("name", inspect.Parameter.POSITIONAL_OR_KEYWORD, annotation=Name)
-    parameters = inspect.signature(function).parameters.values()
+    parameters = signature.parameters.values()
     return inspect.Signature([name if p.name == "collection" else p for p in parameters if p.name != "body"])

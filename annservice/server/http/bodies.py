@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 from typing import Any
 
 import pydantic_core
-from starlette.requests import Request
+from starlette.types import Receive, Scope
 
 from annservice.core.declarations import REQUIRED, Options
 from annservice.core.errors import Busy, InvalidInput, TooLarge
@@ -15,18 +15,18 @@ from annservice.model.wire import MAX_BODY_BYTES
 from annservice.server.http.problems import Malformed
 
 _MAX_BUFFERED_BYTES = 4 * MAX_BODY_BYTES
-# Bodies this small are always let in, so that bulk writers cannot shut out searches.
-_SMALL_BYTES = 64 << 10
+SMALL_BYTES = 64 << 10
+"""Such a body is always let in, so that bulk writers cannot shut out searches, and may be parsed on the event loop."""
 
 
 class Inflow:
     """One body, chunk by chunk, that is refused as soon as it is known to pass `limit`."""
 
-    def __init__(self, request: Request, limit: int, fix: str, patience: float) -> None:
+    def __init__(self, scope: Scope, receive: Receive, limit: int, fix: str, patience: float) -> None:
         self.size = 0
         self.ended = False
-        self._receive, self._limit, self._fix, self._patience = request.receive, limit, fix, patience
-        for name, value in request.scope["headers"]:
+        self._receive, self._limit, self._fix, self._patience = receive, limit, fix, patience
+        for name, value in scope["headers"]:
             if name == b"content-length":
                 self._check(int(value))
 
@@ -56,17 +56,19 @@ class BodyReader:
         self._patience = patience
         self._buffered = 0
 
-    async def read(self, request: Request) -> list[bytes]:
+    async def read(self, scope: Scope, receive: Receive) -> list[bytes]:
         """The body's chunks, which count as buffered until they are given to `release`."""
-        inflow = Inflow(
-            request, MAX_BODY_BYTES, "Split the batch, or upload a file to /imports.", self._patience
-        )
+        if (whole := scope.pop("small_body", None)) is not None:
+            self._buffered += len(whole)
+            return [whole]
+        fix = "Split the batch, or upload a file to /imports."
+        inflow = Inflow(scope, receive, MAX_BODY_BYTES, fix, self._patience)
         chunks: list[bytes] = []
         try:
             while not inflow.ended:
                 chunks.append(await inflow.read())
                 self._buffered += len(chunks[-1])
-                if self._buffered > _MAX_BUFFERED_BYTES and inflow.size > _SMALL_BYTES:
+                if self._buffered > _MAX_BUFFERED_BYTES and inflow.size > SMALL_BYTES:
                     raise Busy("Too many large requests are under way. Try again shortly.")
         except BaseException:
             self.release(chunks)

@@ -9,7 +9,7 @@ from time import perf_counter
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from annservice.core.errors import Error
-from annservice.server.http.auth import Authenticator
+from annservice.server.http.auth import Access, Authenticator
 from annservice.server.http.problems import problem
 from annservice.server.logs import log, log_request
 
@@ -62,7 +62,7 @@ class Middleware:
             seconds = perf_counter() - started
             route = scope.get("route")
             self._count(scope["method"], getattr(route, "path", "other"), status, seconds)
-            routine = status == 200 and getattr(route, "is_routine", True)
+            routine = status == 200 and getattr(route, "access", None) is not Access.FULL
             log_request(scope, request_id, status, seconds, detail, routine)
 
 

@@ -7,6 +7,8 @@ import httptools
 from uvicorn.protocols.http.flow_control import FlowControl
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResponseCycle
 
+from annservice.server.http.bodies import SMALL_BYTES
+
 MAX_HEADER_BYTES = 64 << 10
 
 _BLANK_LINE = b"\r\n\r\n"
@@ -33,10 +35,14 @@ class Http(HttpToolsProtocol):
 
     The parser skips the body of a request that offers another protocol, as Java's client and `curl --http2`
     do. Such a request is parsed again without the offer.
+
+    The scope gets two more entries. `hung_up` tells whether the client has gone, and `small_body` is one that has
+    arrived whole, which spares its reader a timer.
     """
 
     _counted_bytes = 0
     _free_bytes = 0
+    _body_bytes = 0
     _section_ended = False
     _refused = False
     _head_without_offer = b""
@@ -102,12 +108,14 @@ class Http(HttpToolsProtocol):
             fields = b"".join(b"%b:%b\r\n" % field for field in self.headers if field[0] != b"upgrade")
             self._head_without_offer = b"%b %b HTTP/%b\r\n%b\r\n" % (method, self.url, version, fields)
             return
-        self._section_ended = True
+        self._section_ended, self._body_bytes = True, 0
+        self.scope["hung_up"] = self.transport.is_closing  # type: ignore[typeddict-unknown-key]
         super().on_headers_complete()
         self.headers = []  # Trailers are added to this list, and must not pass for headers.
 
     def on_body(self, body: bytes) -> None:
         self._free_bytes += len(body)
+        self._body_bytes += len(body)
         super().on_body(body)
 
     def on_chunk_header(self) -> None:
@@ -117,3 +125,7 @@ class Http(HttpToolsProtocol):
         if not self._head_without_offer:
             self._section_ended, self._last_whole = True, self.cycle
             super().on_message_complete()
+            if len(self.cycle.body) == self._body_bytes <= SMALL_BYTES:
+                self.scope["small_body"] = bytes(self.cycle.body)  # type: ignore[typeddict-unknown-key]
+            # Only a connection that is being read is seen to close.
+            self.flow.resume_reading()

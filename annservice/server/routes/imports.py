@@ -51,7 +51,7 @@ def add_routes(api: Api) -> None:
         check_name(name)
         format = check_choice("format", options.pop("format", None), list(FORMAT_NAMES))
         fix = "Split the file, or raise --max-import-bytes."
-        inflow = Inflow(request, settings.max_import_bytes, fix, settings.body_timeout)
+        inflow = Inflow(request.scope, request.receive, settings.max_import_bytes, fix, settings.body_timeout)
         if not places.acquire(blocking=False):
             raise Busy(f"{_MAX_IMPORTS} imports are under way. Try again when one has finished.")
 
