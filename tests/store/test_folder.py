@@ -195,7 +195,7 @@ def test_a_backup_among_the_databases_own_files_is_refused(tmp_path):
 def test_sqlite_is_given_a_windows_path_as_it_is(name, tmp_path, monkeypatch):
     # On POSIX the whole of such a path is one file's name.
     monkeypatch.chdir(tmp_path)
-    connection = sql._connect(PureWindowsPath(name), create=True)
+    connection = sql.connect(PureWindowsPath(name), "mode=rwc")
     connection.run("CREATE TABLE t (n)")
     connection.close(Unavailable())
     assert [path.name for path in tmp_path.iterdir()] == [name]

@@ -4,6 +4,8 @@ SQLite has no checksums of its own, so every value here carries one.
 """
 
 import json
+import math
+import time
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -11,15 +13,19 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from annservice.core.concurrency.threads import raise_if_stopped
 from annservice.core.errors import Corrupt, DiskFull, Error
 from annservice.core.segments.array_file import FORMAT_VERSION, check_version
 from annservice.model.requests import VECTOR
+from annservice.store.disk import journal
 from annservice.store.disk.lock import FolderLock, displaced, identity
-from annservice.store.disk.sql import open_connections
+from annservice.store.disk.log import Log
+from annservice.store.disk.sql import connect
 
 FILE_NAME = "catalog.sqlite"
 METADATA = "metadata"
 """The record of the user's own object, if there is one."""
+_PAUSE_FOR_READERS = 0.02
 _TABLES = (
     "records (name TEXT PRIMARY KEY, value BLOB NOT NULL, checksum INTEGER NOT NULL)",
     "ids (key PRIMARY KEY, quoted INTEGER NOT NULL, serial INTEGER NOT NULL) WITHOUT ROWID",
@@ -53,12 +59,14 @@ class Ledger:
     edits: int = 0
     """How often a point's payload has been changed."""
     edits_logged_from: int = 0
+    position: journal.Position = journal.START
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Ledger":
         """Format 1 had only `vector`, whose entries stood at the top level."""
         if "segments" in record:
             record["fields"] = {VECTOR: ("dense", record.pop("segments"), record.pop("sealed"))}
+        record["position"] = journal.Position(*record.get("position", ()))
         return cls({name: FieldLedger(*entry) for name, entry in record.pop("fields").items()}, **record)
 
     def record(self) -> bytes:
@@ -66,7 +74,7 @@ class Ledger:
 
 
 class Catalog:
-    """Write only inside `transaction`."""
+    """Write only inside `transaction`, and note in its `entry` which points change."""
 
     def __init__(
         self,
@@ -78,24 +86,33 @@ class Catalog:
         path = None if folder is None else folder / FILE_NAME
         if create is None and path is not None and not (path.is_file() and path.stat().st_size):
             raise Corrupt(f"{FILE_NAME} is missing or empty.")
-        self.writer, self.reader = open_connections(path, create=create is not None)
+        self._log = None if path is None else Log(path, create is not None)
+        if self._log:
+            self.writer, self.reader = self._log.writer, self._log.reader
+        else:
+            # In memory they are the same, so there a read waits for a transaction.
+            self.writer = self.reader = connect(None)
+            self.writer.run("PRAGMA auto_vacuum = FULL")
         # A commit that failed late may still be found in the log after a crash, until another overwrites it.
         self.in_doubt = False
         self._lock = lock
         self._files: dict[Path, tuple[int, int] | None] = {}
         try:
-            self._version: int = self.writer.value("PRAGMA user_version")  # The first read opens the log.
-            if path is not None:
-                self._files = {file: identity(file) for file in (path, path.with_name(f"{FILE_NAME}-wal"))}
+            self._version: int = self.writer.value("PRAGMA user_version")
+            if path and self._log:
+                self._files = {file: identity(file) for file in (path, self._log.path)}
             if create is None:
-                check_version(self._version, FILE_NAME)
-                self.check_tables(*_TABLES)
+                self.check_format()
                 self.ledger = Ledger.from_record(json.loads(self.require("ledger")))
             else:
                 self._create(create)
         except Error as error:
             self.close(error)
             raise
+
+    def check_format(self) -> None:
+        check_version(self.writer.value("PRAGMA user_version"), FILE_NAME)
+        self.check_tables(*_TABLES)
 
     def check_tables(self, *tables: str) -> None:
         stored = {sql for (sql,) in self.writer.run("SELECT sql FROM sqlite_master")}
@@ -115,12 +132,17 @@ class Catalog:
         with self.writer.lock:
             self.check_in_place()
             ledger = replace(self.ledger, fields=dict(self.ledger.fields))
+            self.entry = journal.Entry()
             try:
                 with self.writer.transaction():
                     # An earlier release checks only this number, and must not misread what follows.
                     if self._version < FORMAT_VERSION:
                         self.writer.run(f"PRAGMA user_version = {FORMAT_VERSION}")
                     yield ledger
+                    if self._log:
+                        ledger.position = journal.append(
+                            self.writer, self.entry, ledger.position, ledger.count
+                        )
                     self.put("ledger", ledger.record())
             except BaseException as error:
                 self.in_doubt |= not isinstance(error, DiskFull)
@@ -133,6 +155,8 @@ class Catalog:
                 self.close(error)
                 raise
             self.ledger, self.in_doubt, self._version = ledger, False, FORMAT_VERSION
+            if self._log:
+                self._log.keep_short()
 
     def check_in_place(self) -> None:
         """SQLite writes on to open files that have lost their names, where no later start would look."""
@@ -149,6 +173,7 @@ class Catalog:
                 raise displaced(file)
 
     def put(self, name: str, value: bytes | None) -> None:
+        self.entry.records.add(name)
         if value is None:
             self.writer.run("DELETE FROM records WHERE name = ?", [name])
         else:
@@ -167,20 +192,26 @@ class Catalog:
             raise Corrupt(f"The catalog's {name} record is missing.")
         return value
 
-    def empty_log(self) -> bool:
+    def empty_log(self, longest_wait: float = 0.0) -> bool:
         """Move the log into the database and cut it to nothing. False if a reader was in the way."""
-        return self.writer.value("PRAGMA wal_checkpoint(TRUNCATE)") == 0
+        return self._log is None or self._log.checkpoint(longest_wait)
 
     def purge(self) -> None:
-        """Leave no trace of deleted ids and payloads, in unused pages or in the log."""
+        """Leave no trace of deleted ids and payloads, in unused pages or in the log.
+
+        It waits for the readers that may still need them, and lets writes go on meanwhile.
+        """
         with self.writer.lock:
             if self.ledger.holds_deleted:
+                if self._log:
+                    with self.transaction() as ledger:
+                        journal.forget_ids(self.writer, ledger.position)
                 self.writer.run("VACUUM")
                 with self.transaction() as ledger:
                     ledger.holds_deleted = False
-            if not self.empty_log():
-                with self.reader.lock:
-                    self.empty_log()
+        while not self.empty_log(math.inf):
+            raise_if_stopped()
+            time.sleep(_PAUSE_FOR_READERS)
 
     def size(self) -> int:
         return self.reader.value("PRAGMA page_count") * self.reader.value("PRAGMA page_size")
@@ -188,8 +219,7 @@ class Catalog:
     def close(self, reason: Error) -> None:
         with suppress(Error):
             self._check_files()  # SQLite leaves the log of a displaced catalog as it is.
-        self.reader.close(reason)
-        self.writer.close(reason)
+        (self._log or self.writer).close(reason)
 
 
 def encoded(record: Any) -> bytes:

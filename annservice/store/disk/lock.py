@@ -3,7 +3,8 @@
 import os
 import sys
 import threading
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -114,3 +115,55 @@ class FolderLock:
             f"The data folder {self._file.parent} is in use by another process or connection. "
             "Close that one, or if it is a server, use its URL."
         )
+
+
+class FileGuard:
+    """Keeps the writer from changing a catalog's own file under a reader that SQLite's locks do not cover.
+
+    It is a lock on the collection's folder, which readers share. The writer never waits for it.
+    """
+
+    _descriptor = -1
+
+    def __init__(self, folder: Path) -> None:
+        self._descriptor = os.open(folder, os.O_RDONLY)
+
+    def acquire(self, shared: bool, wait: bool) -> bool:
+        assert sys.platform != "win32"
+        try:
+            kind = fcntl.LOCK_SH if shared else fcntl.LOCK_EX
+            fcntl.flock(self._descriptor, kind if wait else kind | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        except OSError:
+            pass  # Some network disks lock only files.
+        return True
+
+    def release(self) -> None:
+        assert sys.platform != "win32"
+        with suppress(OSError):
+            fcntl.flock(self._descriptor, fcntl.LOCK_UN)
+
+    def close(self) -> None:
+        """In a forked process, this leaves the lock to the parent."""
+        descriptor, self._descriptor = self._descriptor, -1
+        if descriptor >= 0:
+            os.close(descriptor)
+
+    __del__ = close
+
+
+@contextmanager
+def readers_kept_out(folder: Path) -> Iterator[bool]:
+    """False if one holds the `FileGuard`."""
+    try:
+        guard = FileGuard(folder)
+    except OSError as error:
+        # Windows opens no folder and has no readers. Neither has a folder that is gone.
+        yield isinstance(error, FileNotFoundError | NotADirectoryError | PermissionError)
+        return
+    try:
+        yield guard.acquire(shared=False, wait=False)
+    finally:
+        guard.release()
+        guard.close()

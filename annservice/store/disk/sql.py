@@ -1,4 +1,4 @@
-"""One SQLite database: a connection that writes, one that reads beside it, and their errors as ours."""
+"""Connections to SQLite, and their errors as ours."""
 
 import copy
 import ctypes
@@ -15,7 +15,6 @@ from annservice.core.errors import Conflict, Corrupt, Error
 from annservice.core.files import NO_ROOM, no_room
 
 _DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR", "SQLITE_CONSTRAINT", "SQLITE_IOERR_SHORT_READ")
-_LOG_BYTES_KEPT = 1 << 20
 _raise_from_errno = ctypes.pythonapi.PyErr_SetFromErrno
 
 
@@ -40,6 +39,15 @@ class Connection:
     def value(self, statement: str, parameters: Sequence[Any] = ()) -> Any:
         return self.run(statement, parameters)[0][0]
 
+    @property
+    def is_closed(self) -> bool:
+        return self._closed is not None
+
+    @property
+    def in_transaction(self) -> bool:
+        with self.lock:
+            return not self._closed and self._connection.in_transaction
+
     @contextmanager
     def transaction(self) -> Iterator[None]:
         with self.lock:
@@ -48,7 +56,7 @@ class Connection:
                 yield
                 self.run("COMMIT")
             finally:
-                if not self._closed and self._connection.in_transaction:
+                if self.in_transaction:
                     self.run("ROLLBACK")
 
     def copy_to(self, path: Path) -> None:
@@ -64,37 +72,19 @@ class Connection:
             self._connection.close()
 
 
-def open_connections(path: Path | None, create: bool) -> tuple[Connection, Connection]:
-    """The writer and the reader. In memory they are the same, so there a read waits for a transaction."""
-    writer = _connect(path, create)
-    try:
-        if create:
-            writer.run("PRAGMA auto_vacuum = FULL")
-        if path is None:
-            return writer, writer
-        for setting in (
-            "journal_mode = WAL",
-            "synchronous = FULL",
-            "fullfsync = ON",
-            "secure_delete = FAST",
-            "cell_size_check = ON",
-            "cache_size = -16384",
-            f"journal_size_limit = {_LOG_BYTES_KEPT}",
-        ):
-            writer.run(f"PRAGMA {setting}")
-        return writer, _connect(path, create=False)
-    except Error as error:
-        writer.close(error)
-        raise
-
-
-def _connect(path: PurePath | None, create: bool) -> Connection:
-    # unix-excl keeps the log's index in this process's memory, so the folder may be on a network disk.
-    options = f"mode={'rwc' if create else 'rw'}{'&vfs=unix-excl' if os.name == 'posix' else ''}"
+def connect(path: PurePath | None, options: str = "", timeout: float = 5.0) -> Connection:
+    """`options` are the query of a SQLite URI, and `timeout` is the longest wait for another connection's lock."""
     # With its separators escaped, SQLite takes the path as it is. It refuses the host in a UNC path's own URI.
     address = ":memory:" if path is None else f"file:{quote(os.fsencode(path), safe='')}?{options}"
     with _sqlite_errors():
-        return Connection(sqlite3.connect(address, uri=True, isolation_level=None, check_same_thread=False))
+        return Connection(
+            sqlite3.connect(address, timeout, uri=True, isolation_level=None, check_same_thread=False)
+        )
+
+
+def sqlite_name(error: Error) -> str:
+    """SQLite's own name for the cause of an error, such as SQLITE_BUSY."""
+    return getattr(error.__cause__, "sqlite_errorname", "")
 
 
 @contextmanager
