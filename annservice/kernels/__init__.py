@@ -8,6 +8,7 @@ from annservice.kernels import filters, projections
 from annservice.kernels.dense import trace_reading
 from annservice.kernels.dense.compiled import CompiledKernels
 from annservice.kernels.dense.searcher import compiled_run
+from annservice.kernels.inverted import searcher as inverted_searcher
 
 __all__ = ["CompiledKernels", "warm_up"]
 
@@ -24,4 +25,5 @@ def warm_up() -> None:
     trace_reading.read_traces.compile((types.int64,))  # type: ignore[attr-defined]
     compiled_run()
     filters.warm_up()
+    inverted_searcher.warm_up()
     projections.warm_up()

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable
 from functools import cache, partial
+from itertools import pairwise
 from typing import TypeVar
 
 import Stemmer
@@ -26,6 +27,9 @@ _ACCENTS = re.compile("(?!(?<=и)\u0306)[\u0300-\u036f]")
 _STROKES = str.maketrans("øłđħı", "oldhi")
 _ASCII_FOLDED = bytes(ord(char.lower() if char.isalnum() else " ") for char in map(chr, range(128))) * 2
 _MOST_REMEMBERED, _LONGEST_REMEMBERED = 1 << 16, 64
+_LONGEST_STEMMED = 256
+"""A longer word is its own term, since some stemmers take quadratic time."""
+_MANY_MARKS = re.compile(r"[\W\uff9e\uff9f]{32}")
 
 
 class WordCache(dict[str, T]):
@@ -60,7 +64,7 @@ def words(text: str) -> list[str]:
     if text.isascii():
         return text.encode().translate(_ASCII_FOLDED).decode().split()
     # Case folding can undo a composition.
-    folded = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", text).casefold())
+    folded = _normalized(_normalized(text).casefold())
     separators = {ord(char): " " for char in set(folded) if unicodedata.category(char)[0] not in "LMN"}
     found: list[str] = []
     for place, stretch in enumerate(_UNSPACED.split(folded.translate(separators))):
@@ -73,7 +77,7 @@ def words(text: str) -> list[str]:
 
 def stem(word: str, language: str | None) -> str:
     """The term of one of `words`. Accents go first, so that a word is found whether or not they are typed."""
-    if language is None:
+    if language is None or len(word) > _LONGEST_STEMMED:
         return word
     # Threads may not share a stemmer, and a new one costs less than a lock.
     return _without_accents(Stemmer.Stemmer(language, 0).stemWord(_without_accents(word))) or word
@@ -82,6 +86,12 @@ def stem(word: str, language: str | None) -> str:
 @cache
 def _stems(language: str) -> WordCache[str]:
     return WordCache(partial(stem, language=language))
+
+
+def _normalized(text: str) -> str:
+    """NFKC. It sorts a run of marks in quadratic time, so a run longer than any language has is taken in pieces."""
+    cuts = [0, *(run.end() for run in _MANY_MARKS.finditer(text)), len(text)]
+    return "".join(unicodedata.normalize("NFKC", text[start:stop]) for start, stop in pairwise(cuts))
 
 
 def _without_accents(word: str) -> str:

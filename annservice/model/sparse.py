@@ -29,7 +29,7 @@ def holds_sparse(vectors: Any) -> bool:
 def sparse_rows(vectors: Any, dim: int, name: str = "vectors") -> SparseRows:
     """Check whatever `holds_sparse`. Dense vectors in a list become sparse ones."""
     if isinstance(vectors, Mapping):
-        return _stacked([_from_mapping(vectors, dim, name)], dim)
+        return _stacked([from_mapping(vectors, dim, name)], dim)
     if isinstance(vectors, Sequence) and not isinstance(vectors, SparseRows):
         return _stacked([_one_row(vector, dim, f"{name}[{row}]") for row, vector in enumerate(vectors)], dim)
     rows = vectors if isinstance(vectors, SparseRows) else _from_scipy(vectors, name)
@@ -50,7 +50,7 @@ def _from_scipy(matrix: Any, name: str) -> SparseRows:
 
 def _one_row(vector: Any, dim: int, name: str) -> tuple[Array, Array]:
     if isinstance(vector, Mapping):
-        return _from_mapping(vector, dim, name)
+        return from_mapping(vector, dim, name)
     if not is_sparse(vector):
         dense = check_vector(vector, dim, L2, name)
         indices = np.flatnonzero(dense)
@@ -61,7 +61,7 @@ def _one_row(vector: Any, dim: int, name: str) -> tuple[Array, Array]:
     return rows.indices, rows.values
 
 
-def _from_mapping(vector: Mapping[Any, Any], dim: int, name: str) -> tuple[Array, Array]:
+def from_mapping(vector: Mapping[Any, Any], dim: int, name: str) -> tuple[Array, Array]:
     if set(vector) != {"indices", "values"}:
         raise InvalidInput(
             f"{name} has the keys {shown(list(vector))}. Pass indices and values, and no other."

@@ -23,6 +23,15 @@ def check_coordinates(points: int, dim: int) -> None:
         )
 
 
+def check_numbers(field: str, numbers: int) -> None:
+    """Of a field whose values differ in size."""
+    if numbers > MAX_COORDINATES:
+        raise TooLarge(
+            f"The values of {field!r} have {numbers:,} numbers, above the limit of {MAX_COORDINATES:,} in one answer. "
+            "Ask for fewer points at a time, or leave the vectors out."
+        )
+
+
 def check_payload_bytes(size: int) -> None:
     if size > MAX_PAYLOAD_BYTES:
         raise TooLarge(

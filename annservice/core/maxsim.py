@@ -1,0 +1,83 @@
+"""The exact search of rows that hold several vectors each, by the MaxSim of Khattab and Zaharia's ColBERT.
+
+A row's score is the sum, over the query's vectors, of the best similarity with any of its own.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from annservice.core.arrays import Array, concatenated, squared_norms
+from annservice.core.concurrency.hurry import afford
+from annservice.core.segments.ragged import RaggedSegment, batches, joined, offsets_of, sizes_of
+from annservice.core.segments.segment import Part
+from annservice.core.segments.snapshot import Matches
+
+_BATCH_NUMBERS = 1 << 19
+_LEAST_NORM = 1e-15
+"""Below it, a norm in float32 may have lost its digits to underflow."""
+
+
+class MaxSimSearcher:
+    """Bounds in float32 rule rows out. The rest are scored one by one in float64, and so alike in any segment."""
+
+    def __init__(self, parts: Sequence[Part[RaggedSegment]], dim: int, normalizes: bool) -> None:
+        self._parts, self._dim, self._normalizes = parts, dim, normalizes
+
+    def search(
+        self, query: bytes, radius: float, matches: Matches | None, distances: Array, ids: Array
+    ) -> int:
+        """Fill `distances` and `ids` with the best hits, and return how many rows were scored in full."""
+        afford()
+        asked = self._vectors(query).astype(np.float64)
+        norms = np.sqrt(squared_norms(asked))
+        directions = asked / np.where(norms, norms, 1)[:, None]
+        weights = np.ones(len(asked)) if self._normalizes else norms
+        masks = matches.masks() if matches else [part.mask() for part in self._parts]
+        chosen = [(part, np.flatnonzero(mask)) for part, mask in zip(self._parts, masks, strict=True)]
+        bounds = [self._bounds(part, rows, directions.astype(np.float32), weights) for part, rows in chosen]
+        lower = np.sort(concatenated(low for low, _ in bounds))
+        least = max(-radius, lower[-len(ids)] if len(lower) >= len(ids) else -np.inf)
+        exact = directions if self._normalizes else asked
+        hits = [
+            (0.0 - self._score(joined(part.data, row), exact), part.data.ids[row].item())
+            for (part, rows), (_, upper) in zip(chosen, bounds, strict=True)
+            for row in rows[upper >= least, None]
+        ]
+        distances[:], ids[:] = np.inf, -1
+        for rank, hit in enumerate(sorted(hit for hit in hits if hit[0] <= radius)[: len(ids)]):
+            distances[rank], ids[rank] = hit
+        return len(hits)
+
+    def _vectors(self, values: bytes | Array) -> Array:
+        return np.frombuffer(values, np.float32).reshape(-1, self._dim)
+
+    def _score(self, values: Array, query: Array) -> float:
+        vectors = self._vectors(values).astype(np.float64)
+        similarities = query @ vectors.T
+        if self._normalizes:
+            similarities /= np.sqrt(squared_norms(vectors))
+        return float(similarities.max(axis=1).sum())
+
+    def _bounds(self, part: Part[RaggedSegment], rows: Array, directions: Array, weights: Array) -> Array:
+        """Two rows: the least and the most that each of these can score."""
+        offsets = offsets_of(sizes_of(part.data, rows)) // (4 * self._dim)
+        rounding = (self._dim + 8) * 2.0**-22 * weights.sum()
+        bounds = np.empty((2, len(rows)))
+        for batch in batches(offsets, _BATCH_NUMBERS // max(self._dim, len(directions))):
+            vectors, starts = (
+                self._vectors(joined(part.data, rows[batch])),
+                offsets[batch] - offsets[batch.start],
+            )
+            similarities, norms = (
+                directions @ vectors.T,
+                np.maximum(np.sqrt(squared_norms(vectors)), _LEAST_NORM),
+            )
+            if self._normalizes:
+                similarities /= norms
+                errors = np.where(np.minimum.reduceat(norms, starts) > 2 * _LEAST_NORM, rounding, np.inf)
+            else:
+                errors = rounding * np.maximum.reduceat(norms, starts)
+            scores = weights @ np.maximum.reduceat(similarities, starts, axis=1)
+            bounds[:, batch] = scores - errors, scores + errors
+        return bounds

@@ -1,0 +1,24 @@
+"""A field that is searched through an inverted index."""
+
+from typing import Any
+
+from annservice.core.concurrency.hurry import afford
+from annservice.core.inverted.plan import Planner
+from annservice.core.inverted.scoring import Scoring
+from annservice.core.inverted.segment import InvertedCodec
+from annservice.core.segments.snapshot import Snapshot
+from annservice.kernels.inverted.searcher import CompiledSearcher
+from annservice.store.disk.field_store import FieldStore
+from annservice.store.fields.field import MakeStorage
+from annservice.store.fields.ragged import RaggedField
+
+
+class InvertedField(RaggedField):
+    def __init__(self, store: FieldStore, make_storage: MakeStorage, scoring: Scoring) -> None:
+        codec = InvertedCodec(scoring)
+        super().__init__(store, make_storage(codec))
+        self._planner = Planner(codec)
+
+    def searcher(self, snapshot: Snapshot[Any]) -> CompiledSearcher:
+        afford()
+        return CompiledSearcher(self._planner.plan(snapshot.parts))

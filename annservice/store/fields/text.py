@@ -1,0 +1,101 @@
+"""A field of the words at a payload's key, ranked by BM25."""
+
+from collections.abc import Mapping, Sequence
+from itertools import chain
+from typing import Any, ClassVar
+
+import numpy as np
+
+from annservice.core.arrays import Array
+from annservice.core.concurrency.hurry import afford
+from annservice.core.declarations import Kind, Option, Options, choice, number
+from annservice.core.errors import InvalidInput, TooLarge
+from annservice.core.inverted.entries import ENTRY, distinct_row, hash_of, summed_rows
+from annservice.core.inverted.scoring import Bm25, Scoring
+from annservice.core.options import check_key
+from annservice.core.scalars import shown
+from annservice.core.segments.ragged import batches, column_of, offsets_of
+from annservice.core.segments.snapshot import Snapshot
+from annservice.model.analysis import LANGUAGES, WordCache, stem, words
+from annservice.model.records import Payload
+from annservice.model.terms import found_at
+from annservice.store.disk.field_store import FieldStore
+from annservice.store.fields.field import Column, Definition, MakeStorage, PlainDefinition
+from annservice.store.fields.inverted import InvertedField
+from annservice.store.fields.ragged import listed
+
+MAX_QUERY_CHARACTERS = 1 << 16
+_BATCH_CHARACTERS = 1 << 20
+_WORDS = 'a string, or {"text": "…"}'
+
+
+class TextField(InvertedField):
+    type = "text"
+    OPTIONS: ClassVar[Options] = {
+        "source": Option(
+            Kind({"type": "string"}, check_key), "The payload's key. By default, the field's name."
+        ),
+        "language": Option(choice(LANGUAGES), "Stems the words, and folds their accents."),
+        "k1": Option(number(0, 100), "BM25's k1: how much the repeats of a term count.", 1.2),
+        "b": Option(number(0, 1), "BM25's b: how much a text's length counts against it.", 0.75),
+    }
+    source: str
+
+    def __init__(self, store: FieldStore, make_storage: MakeStorage) -> None:
+        self.definition = PlainDefinition.stored(store)
+        settings = self.definition.public()
+        super().__init__(store, make_storage, Scoring(True, Bm25(settings["k1"], settings["b"])))
+        self.source, language = settings["source"], settings["language"]
+        self.language: str | None = language
+        self._hash_of_word = WordCache(lambda word: hash_of(stem(word, language))).__getitem__
+
+    @classmethod
+    def define(cls, name: str, given: Mapping[str, Any]) -> Definition:
+        return super().define(name, {**given, "source": name} if given.get("source") is None else given)
+
+    def check(self, values: Any, name: str) -> Array:
+        raise InvalidInput(
+            f"{name} is a text field, which takes no values. Put the text in the payload, at {self.source!r}."
+        )
+
+    def from_payloads(self, payloads: Sequence[Payload]) -> Column:
+        """A point whose text has no term has no value."""
+        texts = [_text_at(payload, self.source) for payload in payloads]
+        rows = np.empty(len(texts), object)
+        for batch in batches(offsets_of(np.fromiter(map(len, texts), np.int64)), _BATCH_CHARACTERS):
+            found = list(map(words, texts[batch]))
+            terms = np.fromiter(map(self._hash_of_word, chain.from_iterable(found)), np.int64)
+            rows[batch] = summed_rows(np.fromiter(map(len, found), np.int64), terms)
+        present = rows.astype(bool)
+        return Column(self, rows[present], present)
+
+    def check_query(self, value: Any, name: str) -> Array:
+        text = value["text"] if isinstance(value, dict) and value.keys() == {"text"} else value
+        if not isinstance(text, str):
+            raise InvalidInput(f"{name} is {shown(value)}, but {self.name!r} is a text field. Pass {_WORDS}.")
+        if len(text) > MAX_QUERY_CHARACTERS:
+            raise TooLarge(
+                f"{name} has {len(text):,} characters, above the limit of {MAX_QUERY_CHARACTERS:,}. Shorten it."
+            )
+        afford(2048 * len(text))
+        return column_of([distinct_row(map(self._hash_of_word, words(text)))])
+
+    def check_queries(self, values: Any, name: str) -> Array:
+        given = enumerate(listed(values, name, _WORDS))
+        return column_of(self.check_query(value, f"{name}[{at}]")[0] for at, value in given)
+
+    def stored(self, snapshot: Snapshot[Any], serials: Array) -> Array:
+        """In a query, each term counts once."""
+        rows = super().stored(snapshot, serials)
+        return column_of(distinct_row(np.frombuffer(row, ENTRY)["term"].tolist()) for row in rows)
+
+
+def _text_at(payload: Payload, key: str) -> str:
+    """The strings at the key, and those in its lists. Other values hold no words."""
+    texts, waiting = [], list(found_at(payload, key))
+    while waiting:
+        if type(value := waiting.pop()) is str:
+            texts.append(value)
+        elif type(value) is list:
+            waiting += value
+    return " ".join(texts)
