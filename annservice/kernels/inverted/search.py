@@ -205,12 +205,13 @@ def _open_lists(search: InvertedSearch, step: InvertedStep) -> int:
 
 
 @inlined
-def _keep_at_least(sums: Doubles, candidates: Ints, count: int, least: float) -> int:
+def _keep_at_least(sums: Doubles, candidates: Ints, count: int, least: float, spare_row: int) -> int:
+    """A branch here would be unpredictable, so for a row that stays, the spare one is cleared."""
     kept = 0
     for place in range(count):
         row = candidates[place]
         stays = sums[row] >= least
-        candidates[kept], sums[row] = row, sums[row] if stays else ABSENT
+        candidates[kept], sums[row + stays * (spare_row - row)] = row, ABSENT
         kept += stays
     return kept
 
@@ -231,8 +232,8 @@ def _gather(
             low = _seek(rows, low, search.ends[i], start)
         high = search.cursors[i] = _seek(rows, low, min(search.ends[i], low + stop - start), stop)
         weight = search.weights[search.order[i]] * step.boost
-        if count <= 2 * (high - low):
-            count = _keep_at_least(sums, candidates, count, tau - rests[i] - skipped)
+        if not is_essential and count <= high - low:
+            count = _keep_at_least(sums, candidates, count, tau - rests[i] - skipped, start + WINDOW)
         if count * scoring_cost < high - low:
             skipped += rests[i] - rests[i + 1]
         else:
@@ -249,11 +250,10 @@ def _gather(
             while strong:
                 posting, strong = block + lowest_bit(strong), strong & strong - 1
                 row = candidates[count] = rows[posting]
-                is_new = sums[row] == ABSENT
-                sums[row] = weight * impacts[posting] - skipped if is_new else sums[row]
-                count += is_new
+                old, new = sums[row], weight * impacts[posting] - skipped
+                sums[row], count = old if old > new else new, count + (old == ABSENT)
     search.skipped = skipped + rests[lists]
-    return _keep_at_least(sums, candidates, count, tau - search.skipped)
+    return _keep_at_least(sums, candidates, count, tau - search.skipped, start + WINDOW)
 
 
 @kernel

@@ -29,7 +29,7 @@ class _Scratch(threading.local):
         terms = self.query_bytes // ENTRY.itemsize + 1
         self.search = Packed(
             search.InvertedSearch,
-            sums=np.full(search.WINDOW, search.ABSENT),
+            sums=np.full(search.WINDOW + 1, search.ABSENT),
             candidates=np.empty(search.WINDOW + 1, np.int32),
             spare=np.empty(self.k),
             **{name: np.empty(terms) for name in ("weights", "order", "cursors", "ends", "rests")},
