@@ -36,7 +36,13 @@ class Jobs:
         with self._lock:
             if len(self._running) >= _MAX_RUNNING:
                 raise Busy(f"{_MAX_RUNNING} jobs are running. Try again when one has finished.")
-            threading.Thread(target=self._run, args=(job, work, outcome), name="annservice-job").start()
+            try:
+                threading.Thread(target=self._run, args=(job, work, outcome), name="annservice-job").start()
+            except RuntimeError as error:
+                raise Unavailable(
+                    f"The system refused a thread for the job: {error}. "
+                    "Try again later, or raise the limit on processes."
+                ) from error
             self._jobs[job.id], self._running[job.id] = job, outcome
         return job, outcome
 

@@ -72,3 +72,8 @@ def eventually(condition, seconds=120):
     while not condition():
         assert time.monotonic() < deadline, "the background work never finished"
         time.sleep(0.02)
+
+
+def refuse_thread(thread):
+    """Stands in for `Thread.start` at the system's limit, which the superuser could not be held to."""
+    raise RuntimeError("can't start new thread")

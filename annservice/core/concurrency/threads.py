@@ -5,9 +5,9 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, contextmanager, suppress
-from contextvars import ContextVar
-from functools import cache
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import Context, ContextVar
+from functools import partial
 from typing import TypeVar
 
 from annservice.core.concurrency.cores import core_count
@@ -74,12 +74,48 @@ def raise_if_stopped() -> None:
         raise Stopped
 
 
-@cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(2 * core_count(), thread_name_prefix="annservice")
+class _Helpers:
+    """Threads for work that the caller can also do itself."""
+
+    def __init__(self, name: str, count: Callable[[], int]) -> None:
+        self._name, self._count = name, count
+        self._start_idle()
+        after_fork(self._start_idle)
+
+    def _start_idle(self) -> None:
+        self._pool: ThreadPoolExecutor | None = None
+
+    def offer(self, work: Callable[[], T]) -> Future[T]:
+        """Cancelled if the system refuses a thread, or the interpreter is shutting down."""
+        outcome: Future[T] = Future()
+        pool = self._pool = self._pool or ThreadPoolExecutor(self._count(), self._name)
+        try:
+            pool.submit(_settle, outcome, work)
+        except RuntimeError:
+            # The pool keeps the work in its queue even so, and one of its threads may already have begun it.
+            outcome.cancel()
+            self._start_idle()
+        return outcome
 
 
-after_fork(_pool.cache_clear)
+def _settle(outcome: Future[T], work: Callable[[], T]) -> None:
+    if outcome.set_running_or_notify_cancel():
+        try:
+            outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+
+_helpers = _Helpers("annservice", lambda: 2 * core_count())
+_deputy = _Helpers("annservice-writer", lambda: 1)
+
+
+def uninterrupted(work: Callable[[], T]) -> T:
+    """Call `work` where nothing stops it part-way. Only the main thread gets Ctrl-C, so only it hands over."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if is_main and not (outcome := _deputy.offer(work)).cancelled():
+        return outcome.result()
+    return Context().run(work)
 
 
 def run_all(work: Callable[[T], object], tasks: Iterable[T], threads: int | None = None) -> None:
@@ -105,11 +141,8 @@ def run_all(work: Callable[[T], object], tasks: Iterable[T], threads: int | None
             pending.clear()
             drained.set()
 
-    helpers: list[Future[None]] = []
-    # The pool refuses work once the interpreter is shutting down.
-    with suppress(RuntimeError):
-        for number in range(1, min(usable, len(pending))):
-            helpers.append(_pool().submit(drain, pauses=number >= steady))
+    numbers = range(1, min(usable, len(pending)))
+    helpers = [_helpers.offer(partial(drain, pauses=number >= steady)) for number in numbers]
     try:
         drain()
     finally:

@@ -1,6 +1,6 @@
 """Seals and merges in the background.
 
-Two threads share the work, so that a build of minutes never holds up the sealing of new rows.
+These are two tasks, on two pools, so that a build of minutes never holds up the sealing of new rows.
 """
 
 import math
@@ -11,7 +11,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any, Generic
 
-from annservice.core.concurrency.background import BackgroundTask
+from annservice.core.concurrency.background import BackgroundTask, TaskPool
 from annservice.core.concurrency.forking import after_fork
 from annservice.core.segments.merge_policy import SEAL_ROWS, Merge, full_merges, next_merge
 from annservice.core.segments.segment import Part, Rows, S
@@ -22,6 +22,7 @@ _LONGEST_TAIL = 16 * SEAL_ROWS
 _QUIET_SECONDS = 1.0
 _LONGEST_UNSETTLED = 60.0
 _POLL_SECONDS = 0.1
+_SEALING, _MERGING = TaskPool("sealing", 4), TaskPool("merging", 4)
 
 
 class IdleWork:
@@ -47,8 +48,8 @@ class MergeScheduler(Generic[S]):
     def __init__(self, writer: SegmentWriter[S, Any], idle_work: IdleWork, label: str) -> None:
         self._writer, self._owner, self._idle_work = writer, writer.owner, idle_work
         self._paced = False
-        self._quick = BackgroundTask(f"sealing of {label}", self._work_quickly)
-        self._slow = BackgroundTask(f"merging of {label}", self._work_slowly)
+        self._quick = BackgroundTask(f"sealing of {label}", self._work_quickly_if_free, _SEALING)
+        self._slow = BackgroundTask(f"merging of {label}", self._work_slowly, _MERGING)
         self._start_idle()
         after_fork(self._start_idle)
 
@@ -178,6 +179,10 @@ class MergeScheduler(Generic[S]):
         self._rebuild_all([merge], claimed)
         return True
 
+    def _work_quickly_if_free(self) -> float | None:
+        """A shared thread does not wait for `optimize`, which can take minutes."""
+        return _POLL_SECONDS if self._quick_lock.locked() else self._work_quickly()
+
     def _work_quickly(self) -> float | None:
         with self._quick_lock:
             with self._seal_lock:
@@ -187,6 +192,8 @@ class MergeScheduler(Generic[S]):
         return 0.0 if merged else None
 
     def _work_slowly(self) -> float | None:
+        if self._slow_lock.locked():
+            return _POLL_SECONDS
         now = time.monotonic()
         quiet = now - self._last_write >= _QUIET_SECONDS
         settled = quiet or now - self._last_settled >= _LONGEST_UNSETTLED

@@ -1,17 +1,17 @@
-"""The one thread that writes to a collection.
+"""The turns that writes to a collection take. It has no thread of its own: the caller whose turn it is commits.
 
-Writes that arrive during a sync share the next one. And Ctrl-C, which only the main thread gets, cannot fall
-between a commit and its showing in memory.
+Writes that arrive during a sync share the next one.
 """
 
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any, TypeVar
 
 from annservice.core.concurrency.forking import after_fork
+from annservice.core.concurrency.threads import uninterrupted
 from annservice.core.errors import Unavailable
 from annservice.store.write.change import Change
 
@@ -20,66 +20,67 @@ Write = Callable[[Change], Any]
 
 
 class Writer:
-    def __init__(
-        self, commit: Callable[[Sequence[Write]], list[Any]], afterwards: Callable[[], None]
-    ) -> None:
-        """`commit` makes writes as one transaction. Further writes wait for `afterwards`."""
-        self._commit = commit
-        self._afterwards = afterwards
-        self._closed = False
-        self._start()
-        after_fork(self._start)
+    """Ctrl-C cannot fall between a commit and its showing in memory."""
 
-    def _start(self) -> None:
+    def __init__(self, commit: Callable[[Sequence[Write]], list[Any]], keep_up: Callable[[], None]) -> None:
+        """`commit` makes writes as one transaction. They wait for `keep_up` first."""
+        self._commit = commit
+        self._keep_up = keep_up
+        self._closed = False
+        self._start_idle()
+        after_fork(self._start_idle)
+
+    def _start_idle(self) -> None:
         self._waiting: deque[tuple[Write, Future[Any]]] = deque()
-        self._thread = ThreadPoolExecutor(1, "annservice-writer")
-        self._standing_in = threading.Lock()
+        self._changed = threading.Condition()
+        self._accepted = 0
+        self._is_taken = False
 
     def write(self, write: Callable[[Change], T]) -> T:
         """Returns once the write is durable and visible."""
         outcome: Future[T] = Future()
-        self._waiting.append((write, outcome))
-        try:
-            self._submit(self._write_waiting)
-        except Unavailable:
-            if outcome.cancel():
-                raise
+        uninterrupted(lambda: self._in_turn(self._write_waiting, (write, outcome)))
         return outcome.result()
 
     def alone(self, work: Callable[[], T]) -> T:
         """Run `work` between other writes."""
-        return self._submit(work).result()
+        return uninterrupted(lambda: self._in_turn(work))
 
     def close(self) -> None:
         """Finish the writes that were accepted."""
-        with self._standing_in:
+        with self._changed:
             self._closed = True
-            self._thread.shutdown()
+            self._changed.wait_for(lambda: not self._accepted)
 
-    def _submit(self, work: Callable[[], T]) -> Future[T]:
-        with suppress(RuntimeError):
-            return self._thread.submit(work)
-        # Python ends its pools with the main thread, but other threads and exit handlers may write on.
-        with self._standing_in:
+    def _in_turn(self, work: Callable[[], Any], write: tuple[Write, Future[Any]] | None = None) -> Any:
+        """With a `write`, the turn is not needed if another caller commits that meanwhile."""
+        with self._changed:
             if self._closed:
                 raise Unavailable("The collection is being closed, so nothing was written.")
-            self._thread.shutdown()
-            done: Future[T] = Future()
-            done.set_result(work())
-            return done
+            self._accepted += 1
+            if write:
+                self._waiting.append(write)
+            self._changed.wait_for(lambda: not self._is_taken or (write and write[1].done()))
+            if has_turn := not (write and write[1].done()):
+                self._is_taken = True
+        try:
+            return work() if has_turn else None
+        finally:
+            with self._changed:
+                self._accepted -= 1
+                self._is_taken &= not has_turn
+                self._changed.notify_all()
 
     def _write_waiting(self) -> None:
-        waiting = [self._waiting.popleft() for _ in range(len(self._waiting))]
-        if group := [
-            (write, outcome) for write, outcome in waiting if outcome.set_running_or_notify_cancel()
-        ]:
-            self._write_together(group)
-            self._afterwards()
+        # The background seals too, and reports the failures.
+        with suppress(Exception):
+            self._keep_up()
+        self._write_together([self._waiting.popleft() for _ in range(len(self._waiting))])
 
     def _write_together(self, group: list[tuple[Write, Future[Any]]]) -> None:
         try:
             results = self._commit([write for write, _ in group])
-        except Exception as error:
+        except BaseException as error:
             if len(group) == 1:
                 group[0][1].set_exception(error)
                 return

@@ -1,4 +1,4 @@
-"""How builds share the cores: with BLAS, and with searches."""
+"""How builds share the cores: with BLAS, and with searches. And how tasks share threads, or do without."""
 
 import subprocess
 import sys
@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_info
 
 import annservice
 from annservice.core.concurrency import threads
-from annservice.core.concurrency.background import BackgroundTask
-from tests.core.support import eventually
+from annservice.core.concurrency.background import BackgroundTask, TaskPool
+from tests.core.support import eventually, refuse_thread
 
 
 @pytest.mark.skipif(
@@ -78,3 +78,59 @@ def test_searches_count_as_running_until_a_lull():
     searches.seen = True
     assert searches.are_running()
     eventually(lambda: not searches.are_running())
+
+
+def test_tasks_share_a_few_threads_that_end_with_the_work():
+    pool, ran, together = TaskPool("sharing", 3), [], threading.Barrier(3)
+
+    def work():
+        ran.append(threading.current_thread())
+        if len(ran) <= 3:
+            together.wait(30)
+
+    tasks = [BackgroundTask("a test", work, pool) for _ in range(200)]
+    for task in tasks:
+        task.wake()
+        assert len(pool._threads) <= 3
+    eventually(lambda: len(ran) == 200 and not any(thread.is_alive() for thread in ran))
+    assert not together.broken
+
+
+def test_a_pause_holds_up_neither_another_task_nor_a_stop():
+    pool, ran = TaskPool("pausing", 1), []
+    pausing = BackgroundTask("a test", lambda: ran.append("pausing") or 1000.0, pool)
+    other = BackgroundTask("a test", lambda: ran.append("other"), pool)
+    pausing.wake()
+    eventually(lambda: ran)
+    pausing.wake(), other.wake()
+    eventually(lambda: not other.busy)
+    pausing.stop()
+    assert ran == ["pausing", "other"] and not pausing.busy
+
+
+def test_a_task_that_was_refused_a_thread_runs_after_the_next_wake(monkeypatch, caplog):
+    ran = []
+    task = BackgroundTask("a test", lambda: ran.append(1), TaskPool("testing", 1))
+    with monkeypatch.context() as patch:
+        patch.setattr(threading.Thread, "start", refuse_thread)
+        task.wake(), task.wake()
+    assert caplog.text.count("refused a thread, so testing is put off") == 1 and not ran
+    task.wake()
+    eventually(lambda: not task.busy)
+    assert ran == [1]
+
+
+def test_work_that_was_refused_a_thread_is_done_once_and_waited_for(monkeypatch):
+    helpers, release, done = threads._Helpers("testing", lambda: 2), threading.Event(), []
+    first = helpers.offer(lambda: release.wait(30))
+    monkeypatch.setattr(threads, "_helpers", helpers)
+    monkeypatch.setattr(threading.Thread, "start", refuse_thread)
+
+    def task(number):
+        # This frees the pool's one thread, which then finds the refused helper in its queue.
+        release.set()
+        threading.Event().wait(0.02 if threading.current_thread() is threading.main_thread() else 1)
+        done.append(number)
+
+    threads.run_all(task, range(4), threads=2)
+    assert sorted(done) == [0, 1, 2, 3] and first.result()
