@@ -177,7 +177,7 @@ class Api:
             if "collection" not in route.parameters:
                 return _call(route, dict(arguments), document)
             arguments = dict(arguments)
-            with self.service.database.opened(check_name(arguments.pop("name"))) as arguments["collection"]:
+            with self.service.database.hold(check_name(arguments.pop("name"))) as arguments["collection"]:
                 return _call(route, arguments, document)
         except WouldWait:
             parsed.append(document)

@@ -26,7 +26,9 @@ from annservice.model.records import (
 )
 from annservice.model.requests import WHERE, Count, Delete, DeletePayload, Facets, Ids, Scroll, SetPayload
 from annservice.store import editing
+from annservice.store.holds import Hold
 from annservice.store.jobs import Jobs
+from annservice.store.names import as_named
 from annservice.store.open_collection import OpenCollection
 from annservice.store.query import fetching
 from annservice.store.query.searching import audit, check_query, check_search, search_many, search_one
@@ -36,9 +38,9 @@ T = TypeVar("T")
 
 
 class LocalCollection(Collection):
-    """Like a remote one, it stands for whichever collection has its name at the time of a call."""
+    """Like a remote one, it stands for whichever collection has its name or alias at the time of a call."""
 
-    def __init__(self, name: str, find: Callable[[str], OpenCollection], jobs: Jobs) -> None:
+    def __init__(self, name: str, find: Callable[[str], Hold], jobs: Jobs) -> None:
         self.name = name
         self._find = find
         self._jobs = jobs
@@ -49,15 +51,18 @@ class LocalCollection(Collection):
     @property
     def dim(self) -> int:
         """Of the vectors as they are written, before any projection."""
-        return self._find(self.name).vector.definition.dim
+        with self._find(self.name) as opened:
+            return opened.vector.definition.dim
 
     @property
     def projected_dim(self) -> int | None:
-        return self._find(self.name).vector.definition.projected_dim
+        with self._find(self.name) as opened:
+            return opened.vector.definition.projected_dim
 
     @property
     def metric(self) -> str:
-        return self._find(self.name).vector.definition.settings.metric.name
+        with self._find(self.name) as opened:
+            return opened.vector.definition.settings.metric.name
 
     def upsert(
         self,
@@ -141,20 +146,19 @@ class LocalCollection(Collection):
 
     def configure(self, **settings: Unpack[ConfigureKeywords]) -> Info:
         with self._find(self.name) as opened:
-            return editing.configure(opened, settings)
+            return as_named(editing.configure(opened, settings), self.name)
 
     def info(self) -> Info:
         with self._find(self.name) as opened:
-            return opened.info()
+            return as_named(opened.info(), self.name)
 
     def optimize(self, wait: bool = True) -> Job:
         wait = check_flag("wait", wait)
-        opened = self._find(self.name)
-
+        hold = self._find(self.name).lasting()
         interrupted = threading.Event()
 
         def work(report: Callable[[float], None]) -> None:
-            with opened, stoppable(interrupted):
+            with hold as opened, stoppable(interrupted):
                 try:
                     opened.optimize()
                 except Stopped:
@@ -173,12 +177,19 @@ class LocalCollection(Collection):
 
     def export_batches(self) -> Iterator[Batch]:
         """Every point, as it was at this call."""
-        opened = self._find(self.name)
-        return fetching.export(opened, opened.snapshot)
+        hold = self._find(self.name).lasting()
+        snapshot = hold.collection.snapshot
+
+        def batches() -> Iterator[Batch]:
+            with hold:
+                yield from fetching.export(hold.collection, snapshot)
+
+        return batches()
 
     def work(self) -> dict[str, Any]:
-        """Totals since opening: `searches` by (method, guarantee), and points `screened` and `verified`."""
-        return self._find(self.name).vector.counters.totals()
+        """Totals since connecting: `searches` by (method, guarantee), and points `screened` and `verified`."""
+        with self._find(self.name) as opened:
+            return opened.work()
 
     def _do(self, work: Callable[[OpenCollection, R], T], request: type[R], /, **given: Any) -> T:
         with self._find(self.name) as opened:

@@ -2,22 +2,25 @@
 
 import weakref
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any, BinaryIO, Unpack
 
-from annservice.core.errors import InvalidInput
+from annservice.core.errors import InvalidInput, NotFound
 from annservice.core.options import CreateKeywords
 from annservice.core.scalars import check_flag
 from annservice.core.segments.storage import FileStorage
 from annservice.model.interface import Database
 from annservice.model.names import check_name
 from annservice.model.records import Batch, Job
+from annservice.store.cache import Summary
 from annservice.store.collection import LocalCollection
+from annservice.store.holds import Hold
 from annservice.store.importing import import_into
 from annservice.store.jobs import Work
 from annservice.store.maintenance import backups
 from annservice.store.manager import CollectionManager, StorageFactory, is_closed
+from annservice.store.names import EditAliases
 from annservice.store.open_collection import OpenCollection
 from annservice.store.sharing import Share
 
@@ -46,7 +49,7 @@ class LocalDatabase(Database):
         **settings: Unpack[CreateKeywords],
     ) -> LocalCollection:
         self.create(name, {"dim": dim, "metric": metric, **settings}, check_flag("exist_ok", exist_ok))
-        return LocalCollection(name, self.opened, self._manager.jobs)
+        return LocalCollection(name, self.hold, self._manager.jobs)
 
     def create_or_get(
         self, name: str, dim: int, metric: str = "l2", **settings: Unpack[CreateKeywords]
@@ -60,14 +63,39 @@ class LocalDatabase(Database):
         return self._held().create(name, settings, exist_ok)
 
     def collection(self, name: str) -> LocalCollection:
-        self.opened(check_name(name))
-        return LocalCollection(name, self.opened, self._manager.jobs)
+        self.hold(check_name(name)).close()
+        return LocalCollection(name, self.hold, self._manager.jobs)
 
     def collections(self) -> list[str]:
-        return self._held().names()
+        return sorted(self._held().names.collections)
 
     def drop_collection(self, name: str) -> None:
         self._held().drop(name)
+
+    def aliases(self) -> dict[str, str]:
+        return self._held().names.listed_aliases()
+
+    def set_alias(self, alias: str, name: str) -> None:
+        new = {check_name(alias, "alias"): check_name(name)}
+        self.change_aliases(lambda aliases: aliases.update(new))
+
+    def drop_alias(self, alias: str) -> None:
+        def drop(aliases: dict[str, str]) -> None:
+            if aliases.pop(check_name(alias, "alias"), None) is None:
+                raise NotFound(f"There is no alias {alias!r}. Check the spelling.")
+
+        self.change_aliases(drop)
+
+    def change_aliases(self, edit: EditAliases) -> None:
+        """`edit` changes `{alias: name}` in place. All of its changes take effect at once, or none."""
+        self._held().names.change_aliases(edit)
+
+    def summary(self, name: str) -> Summary:
+        """A collection's info and work, without keeping it open."""
+        return self._held().summary(name)
+
+    def verify_in_background(self) -> None:
+        self._held().verify_in_background()
 
     def import_batches(
         self, name: str, batches: Iterable[Batch], create: dict[str, Any] | None = None
@@ -83,7 +111,8 @@ class LocalDatabase(Database):
             rows = import_into(collection, batches, manager.folder.scratch if manager.folder else None)
 
         if create is None or not manager.create(name, create, exist_ok=True, fill=fill):
-            fill(self.opened(check_name(name)))
+            with closing(self.hold(check_name(name)).lasting()) as hold:
+                fill(hold.collection)
         return rows
 
     def start_job(self, work: Work) -> Job:
@@ -104,11 +133,11 @@ class LocalDatabase(Database):
         manager, folder = self._held(), Path(destination).expanduser().resolve()
         if manager.folder and manager.folder.manages(folder):
             raise InvalidInput(f"{folder} lies among the database's own files. Pass a folder elsewhere.")
-        backups.write_folder(manager.names(), self._files_of, folder)
+        backups.write_folder(backups.Contents(manager.names), self._files_of, folder)
 
     def backup_tar(self) -> Iterator[bytes]:
         """What `backup` writes, as a tar."""
-        return backups.stream_tar(self.collections(), self._files_of, self.scratch_folder())
+        return backups.stream_tar(backups.Contents(self._held().names), self._files_of, self.scratch_folder())
 
     def close(self) -> None:
         if self._manager.forked:
@@ -125,10 +154,15 @@ class LocalDatabase(Database):
         self._manager.check_open()
         return self._manager
 
-    def opened(self, name: str) -> OpenCollection:
+    def hold(self, name: str) -> Hold:
+        """The collection that has this name or alias, for one call."""
         if self._closed:
             raise is_closed()
-        return self._manager.opened(name)
+        return self._manager.hold(name)
+
+    def opened(self, name: str) -> OpenCollection:
+        """To look inside a collection. With no hold, it may be closed at any time."""
+        return self.hold(name).collection
 
     def _files_of(self, name: str, staging: Path, stack: ExitStack) -> list[BinaryIO]:
         """Through the connection, so that a tar keeps it from being collected."""

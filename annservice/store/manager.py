@@ -6,43 +6,54 @@ import os
 import shutil
 import tempfile
 import threading
+import time
 import weakref
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from annservice.core.concurrency.background import BackgroundTask
 from annservice.core.concurrency.forking import after_fork
+from annservice.core.concurrency.hurry import afford
+from annservice.core.concurrency.threads import searches
 from annservice.core.errors import Conflict, Corrupt, Error, NotFound, Unavailable
 from annservice.core.files import file_errors
+from annservice.core.resources import trim_heap
 from annservice.core.segments.storage import SEGMENT_SUFFIX, Codec, FileStorage, Storage, remove_file
 from annservice.model.names import check_name
 from annservice.model.payloads import encode_metadata
 from annservice.model.requests import VECTOR
+from annservice.store.cache import CollectionCache, Summary, summary_of
+from annservice.store.disk.aliases import FILE_NAME as ALIASES_FILE
 from annservice.store.disk.catalog import METADATA, Catalog, Ledger
 from annservice.store.disk.field_store import FieldStore
 from annservice.store.disk.folder import DataFolder
 from annservice.store.fields.dense_definition import Definition
 from annservice.store.fields.field import MakeStorage
+from annservice.store.holds import Entry, Hold
 from annservice.store.jobs import Jobs
 from annservice.store.maintenance import backups, checking
-from annservice.store.open_collection import OpenCollection, unreadable
+from annservice.store.names import Names, no_such
+from annservice.store.open_collection import OpenCollection
 
 StorageFactory = Callable[[Codec[Any], Path], FileStorage[Any]]
 
+_LARGE_BYTES = 16 << 20
 _log = logging.getLogger(__name__)
 
 
 class CollectionManager:
-    """Creates, opens, checks and drops collections. Each is opened and verified on first use."""
+    """Creates, opens, checks and drops collections."""
 
     def __init__(self, path: Path | None, file_storage: StorageFactory) -> None:
         self._file_storage = file_storage
         self.folder = None if path is None else DataFolder(path)
         self.jobs = Jobs()
-        self._names = set(self.folder.names() if self.folder else [])
-        self._open: dict[str, OpenCollection] = {}
-        self._damage: dict[str, str] = {}
+        self.names = Names(self.folder)
+        self.cache = CollectionCache(self._load, can_reopen=self.folder is not None)
+        self._unverified: list[str] = []
+        self._verifier = BackgroundTask("verifying of the collections", self._verify_next)
         self._closed = False
         self.forked = self.inherited_catalogs = False
         self._start_idle()
@@ -50,7 +61,6 @@ class CollectionManager:
 
     def _start_idle(self) -> None:
         self._lock, self._closing = threading.Lock(), threading.RLock()
-        self._name_locks: weakref.WeakValueDictionary[str, threading.RLock] = weakref.WeakValueDictionary()
         self._temporary: Path | None = None
         self._remove_temporary: Callable[[], object] = lambda: None
 
@@ -58,24 +68,62 @@ class CollectionManager:
         self._start_idle()
         if self.folder is None:
             # The fork may have cut off a create or a drop.
-            self._names = set(self._open)
+            self.names.collections = set(self.cache.entries)
 
     def serves(self, path: Path, file_storage: StorageFactory) -> bool:
         """Whether it can serve a connection with these arguments."""
         return self.folder is not None and file_storage == self._file_storage and self.folder.is_at(path)
 
-    def names(self) -> list[str]:
-        return sorted(self._names)
+    def hold(self, name: str, is_use: bool = True) -> Hold:
+        """The collection that has this name or alias. Without `is_use` it counts as idle all the same."""
+        while True:
+            target = self.names.aliases.get(name, name)
+            try:
+                hold = self.cache.hold_if_open(target, is_use) or self._open(target, is_use)
+            except NotFound:
+                if self.names.aliases.get(name, name) == target:
+                    raise
+            else:
+                # After a switch, the old target may have been dropped, and even been made anew.
+                if self.names.aliases.get(name, name) == target:
+                    return hold
+
+    def summary(self, name: str) -> Summary:
+        """It leaves a closed collection closed."""
+        if known := self.cache.last_summary(name):
+            return known
+        try:
+            with self.hold(name, is_use=False) as collection:
+                return summary_of(collection)
+        finally:
+            self.cache.close_if_unused(name)
+
+    def verify_in_background(self) -> None:
+        """Open each collection once, so that damage is logged before a call meets it."""
+        self._unverified = sorted(self.names.collections, reverse=True)
+        self._verifier.wake()
+
+    def verify(self, name: str) -> None:
+        try:
+            with self.hold(name, is_use=False) as collection:
+                # Otherwise its first use would wait for all of it to be verified again.
+                if collection.nbytes > _LARGE_BYTES:
+                    self.hold(name).close()
+            self.cache.close_if_unused(name)
+        except (NotFound, Unavailable, Corrupt):
+            pass  # It is gone, or its damage has been logged.
+        except Error as error:
+            _log.error("Collection %r cannot be opened, and the others are served. %s", name, error)
 
     def drop(self, name: str) -> None:
-        self._check_exists(check_name(name))
-        with self._exclusive(name):
-            self._check_exists(name)
-            self._let_go(name, _no_such(name))
-            withdrawn = self.folder.withdraw(name) if self.folder else None
-            self._names.remove(name)
+        """Calls that are under way finish first, so that none fails when an alias has just left it."""
+        with self._exclusive(check_name(name)):
+            with self.names.removing(name):
+                self.cache.discard(name, no_such(name), after_calls=True)
+                withdrawn = self.folder.withdraw(name) if self.folder else None
             if self.folder and withdrawn:
                 self.folder.erase(withdrawn)
+        trim_heap()
 
     def scratch_folder(self) -> Path:
         if self.folder:
@@ -88,25 +136,21 @@ class CollectionManager:
 
     def check(self, repair: bool) -> dict[str, Any]:
         reports = []
-        for name in self.names():
+        for name in sorted(self.names.collections):
             with self._exclusive(name):
-                if name in self._names:
-                    problems, repaired = self._check(name, repair)
-                    reports.append(
-                        {"name": name, "ok": not problems, "problems": problems, "repaired": repaired}
-                    )
+                if name in self.names.collections:
+                    reports.append(_report(name, *self._check(name, repair)))
+        if any(found := self.names.check_aliases(repair)):
+            reports.append(_report(ALIASES_FILE, *found))
         return {"ok": all(report["ok"] for report in reports), "collections": reports}
 
     def close(self) -> None:
         """A second call waits for the first, or finishes one that was interrupted."""
         with self._closing:
             self.jobs.finish()
-            with self._lock:
-                self._closed = True
-                busy = list(self._name_locks)
-            for name in {*busy, *self._open}:
-                with self._name_lock(name):
-                    self._let_go(name, is_closed())
+            self._closed = True
+            self._verifier.stop()
+            self.cache.close(is_closed())
             if self.folder:
                 self.folder.lock.release()
             self._remove_temporary()
@@ -114,20 +158,16 @@ class CollectionManager:
     def leave_to_parent(self) -> None:
         """In a forked process. Closing SQLite here, even at exit, would delete the log that the parent writes."""
         assert self.folder is not None
-        ctypes.pythonapi.Py_IncRef(ctypes.py_object((self._open, self.folder)))
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(self.folder))
         self.folder.lock.close_descriptor()
-        self.inherited_catalogs |= bool(self._open)
-        self._open, self.forked = {}, True
-
-    def _name_lock(self, name: str) -> threading.RLock:
-        with self._lock:
-            return self._name_locks.setdefault(name, threading.RLock())
+        self.inherited_catalogs |= self.cache.leave_to_parent()
+        self.forked = True
 
     @contextmanager
     def _exclusive(self, name: str) -> Iterator[None]:
         """Nothing else creates, opens, checks or drops this collection meanwhile."""
         self.check_open()
-        with self._name_lock(name):
+        with self.cache.lock(name):
             self.check_locked()
             yield
 
@@ -145,27 +185,22 @@ class CollectionManager:
         if self.folder:
             self.folder.lock.check()
 
-    def _check_exists(self, name: str) -> None:
+    def _open(self, name: str, is_use: bool) -> Hold:
+        afford()
         self.check_open()
-        if name not in self._names:
-            raise _no_such(name)
-
-    def opened(self, name: str) -> OpenCollection:
-        if (collection := self._open.get(name)) is not None:
-            return collection
-        self._check_exists(name)
+        self.names.check_exists(check_name(name))
         with self._exclusive(name):
-            self._check_exists(name)
-            if name in self._damage:
-                raise Corrupt(self._damage[name])
-            if name not in self._open:
-                try:
-                    self._open[name] = self._load(name)
-                except Corrupt as error:
-                    self._damage[name] = str(unreadable(name, error))
-                    _log.error("%s", self._damage[name])
-                    raise Corrupt(self._damage[name]) from error
-            return self._open[name]
+            self.names.check_exists(name)
+            return self.cache.open(name, is_use)
+
+    def _verify_next(self) -> float | None:
+        if not self._unverified:
+            return None
+        started = time.monotonic()
+        if not self.cache.last_summary(name := self._unverified.pop()):
+            self.verify(name)
+        # Beside searches it takes a tenth of the time.
+        return 9 * (time.monotonic() - started) if searches.are_running() else 0.0
 
     def _load(self, name: str, create: Callable[[Catalog, Ledger], None] | None = None) -> OpenCollection:
         folder = self.folder.of(name) if self.folder else None
@@ -187,11 +222,6 @@ class CollectionManager:
             return Storage
         return lambda codec: self._file_storage(codec, folder.of(name))
 
-    def _let_go(self, name: str, reason: Error) -> None:
-        self._damage.pop(name, None)
-        if (collection := self._open.pop(name, None)) is not None:
-            collection.close(reason)
-
     def create(
         self,
         name: str,
@@ -202,10 +232,11 @@ class CollectionManager:
         """False if the collection was there already. `settings` include `dim` and `metric`."""
         definition, metadata = Definition.of(**settings), encode_metadata(settings)
         with self._exclusive(check_name(name)):
-            if name in self._names:
-                if not exist_ok:
-                    raise Conflict(f"Collection {name!r} exists. Choose another name, or pass exist_ok=True.")
-                self.opened(name).vector.definition.check_agrees(definition, name)
+            if name in self.names.collections and not exist_ok:
+                raise Conflict(f"Collection {name!r} exists. Choose another name, or pass exist_ok=True.")
+            if exist_ok and (name in self.names.collections or name in self.names.aliases):
+                with self.hold(name) as existing:
+                    existing.vector.definition.check_agrees(definition, name)
                 return False
             records = definition.first_records()
 
@@ -213,25 +244,25 @@ class CollectionManager:
                 FieldStore(catalog, VECTOR).create(ledger, "dense", records)
                 catalog.put(METADATA, metadata)
 
-            with ExitStack() as undo:
-                if self.folder:
-                    self.folder.begin(name)
-                    undo.callback(self.folder.abandon, name)
-                collection = self._load(name, write_records)
-                undo.callback(collection.close, _no_such(name))
+            with self.names.adding(name), ExitStack() as undo:
+                if folder := self.folder:
+                    self.cache.with_room(lambda: folder.begin(name))
+                    undo.callback(folder.abandon, name)
+                entry = Entry(self.cache.with_room(lambda: self._load(name, write_records)))
+                undo.callback(entry.close, no_such(name))
                 if fill is not None:
-                    fill(collection)
-                    collection.optimize()
-                if self.folder:
-                    self.folder.publish(name)
+                    fill(entry.collection)
+                    entry.collection.optimize()
+                if folder:
+                    self.cache.with_room(lambda: folder.publish(name))
                 undo.pop_all()
-            self._open[name] = collection
-            self._names.add(name)
+                self.cache.add(entry)
+            self.cache.make_room()
             return True
 
     def _check(self, name: str, repair: bool) -> tuple[list[str], list[str]]:
         """The problems that remain, and what was repaired."""
-        collection = self._open.get(name)
+        collection = entry.collection if (entry := self.cache.entries.get(name)) else None
         make_storage = self._storage_of(name)
         with collection.lock if collection else nullcontext():
             if self.folder is None:
@@ -240,9 +271,9 @@ class CollectionManager:
                 segments = {part.data.name: part.data for field in fields for part in field.segments}
                 return checking.problems_in(collection.catalog, make_storage, segments), []
             problems = checking.problems_in_folder(self.folder.of(name), make_storage)
-        if problems or name in self._damage:
+        if problems or name in self.cache.damage:
             # Its next use verifies it again, and so does not search what was just found damaged.
-            self._let_go(name, Unavailable(f"Collection {name!r} is being checked. Try again shortly."))
+            self.cache.discard(name, Unavailable(f"Collection {name!r} is being checked. Try again shortly."))
         if problems and repair:
             repaired = checking.repair_folder(self.folder.of(name))
             return checking.problems_in_folder(self.folder.of(name), make_storage), repaired
@@ -250,16 +281,19 @@ class CollectionManager:
 
     def files_of(self, name: str, staging: Path, stack: ExitStack) -> list[BinaryIO]:
         with self._exclusive(name):
-            if name not in self._names:
+            if name not in self.names.collections:
                 return []
             try:
-                collection = self.opened(name)
+                hold = self._open(name, is_use=False)
             except Corrupt:
                 assert self.folder is not None
                 _log.warning("Collection %r is damaged, and goes into the backup as it is.", name)
                 paths = [path for path in self.folder.of(name).iterdir() if path.is_file()]
                 return [stack.enter_context(path.open("rb")) for path in paths]
-            return backups.open_files(collection, staging, stack)
+            with hold:
+                files = backups.open_files(hold.collection, staging, stack)
+        self.cache.close_if_unused(name)
+        return files
 
 
 def _remove_own(folder: Path, process: int) -> None:
@@ -268,8 +302,8 @@ def _remove_own(folder: Path, process: int) -> None:
         shutil.rmtree(folder, ignore_errors=True)
 
 
-def _no_such(name: str) -> NotFound:
-    return NotFound(f"There is no collection {name!r}. Create it first, or check the spelling.")
+def _report(name: str, problems: list[str], repaired: list[str]) -> dict[str, Any]:
+    return {"name": name, "ok": not problems, "problems": problems, "repaired": repaired}
 
 
 def is_closed() -> Unavailable:

@@ -1,7 +1,7 @@
 """An open collection. It owns the write lock, the serials and the snapshot, and keeps them in step with the catalog."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self, cast
@@ -28,6 +28,8 @@ from annservice.store.payload.index import PayloadIndex
 from annservice.store.snapshot import Revision, Snapshot
 from annservice.store.write.change import Change
 from annservice.store.write.writer import Write, Writer
+
+_CATALOG_FILES = 5
 
 
 def unreadable(name: str, error: Corrupt) -> Corrupt:
@@ -113,6 +115,36 @@ class OpenCollection:
             **self.vector.describe(snapshot.fields[VECTOR]),
         }
 
+    def work(self) -> dict[str, Any]:
+        return self.vector.counters.totals()
+
+    @property
+    def nbytes(self) -> int:
+        return sum(field.nbytes for field in self.snapshot.fields.values())
+
+    @property
+    def files(self) -> int:
+        """How many it has open."""
+        return _CATALOG_FILES + sum(len(field.segments) for field in self.catalog.ledger.fields.values())
+
+    @property
+    def is_busy(self) -> bool:
+        return any(field.is_busy for field in self.fields.values())
+
+    @property
+    def is_stored(self) -> bool:
+        """Whether opening it again would give the present state. A failing disk can leave that in doubt."""
+        is_ahead = self.snapshot.generation != self.catalog.ledger.generation
+        return not (is_ahead or self.catalog.in_doubt) and all(f.is_stored for f in self.fields.values())
+
+    def memory(self) -> dict[str, Any]:
+        """What is in no file, for `recall` when it is opened again."""
+        return {name: field.memory() for name, field in self.fields.items()}
+
+    def recall(self, memory: Mapping[str, Any]) -> None:
+        for name in self.fields.keys() & memory.keys():
+            self.fields[name].recall(memory[name])
+
     def reserve_serials(self, count: int) -> int:
         """The first of `count` serials that no other write will use."""
         with self._serial_lock:
@@ -158,14 +190,25 @@ class OpenCollection:
             field.index.optimize()
         self.indexer.tidy(purge=True)
 
-    def close(self, reason: Error) -> None:
-        """Calls that are still under way finish, or raise `reason`."""
+    def stop(self, reason: Error) -> None:
+        """End its writes and its background work. It can still be read."""
+        if self._closed:
+            return
         self._closed = reason
         self.writer.close()
         for field in self.fields.values():
             field.close()
         self.indexer.close()
+
+    def close(self, reason: Error) -> None:
+        """Calls that are still under way finish, or raise `reason`."""
+        self.stop(reason)
         self.catalog.close(reason)
+
+    def dismantle(self) -> None:
+        """Break its cycles once nothing uses it, so that memory and mapped files need not wait for the collector."""
+        for owner in (*self.fields.values(), self):
+            vars(owner).clear()
 
     @contextmanager
     def _publishing(self) -> Iterator[None]:

@@ -91,6 +91,26 @@ class DenseField(Field[DenseSegment, DenseSnapshot]):
         self.live_audit.close()
         super().close()
 
+    @property
+    def is_busy(self) -> bool:
+        """Workers keep a cluster's segments loaded, which counts too."""
+        return super().is_busy or self.live_audit.busy or (self._apart and bool(self.snapshot.segments))
+
+    @property
+    def is_stored(self) -> bool:
+        return self.index.calibrator.is_stored
+
+    def memory(self) -> Any:
+        measured = self.snapshot.calibrations.measured
+        return super().memory(), self.live_audit.memory(), measured.rules if measured else {}
+
+    def recall(self, memory: Any) -> None:
+        counters, audit, rules = memory
+        super().recall(counters)
+        self.live_audit.recall(audit)
+        if measured := self.snapshot.calibrations.measured:
+            measured.rules.update(rules)
+
     def search(
         self, snapshot: DenseSnapshot, queries: Array, options: SearchOptions, matches: Matches | None
     ) -> Result:

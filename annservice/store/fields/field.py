@@ -121,6 +121,22 @@ class Field(RowStore[S, State], ABC):
         """The same as they were written."""
         return self.stored(snapshot, serials)
 
+    @property
+    def is_busy(self) -> bool:
+        """Whether closing it would cut work off."""
+        return self.index.scheduler.busy
+
+    @property
+    def is_stored(self) -> bool:
+        return True
+
+    def memory(self) -> Any:
+        """What it knows that is in no file. An idle collection keeps that while it is closed."""
+        return self.counters
+
+    def recall(self, memory: Any) -> None:
+        self.counters = memory
+
     def from_payloads(self, payloads: Sequence[Payload]) -> Column:
         """The values of a field that has a `source`."""
         raise NotImplementedError

@@ -4,7 +4,7 @@ import os
 import shutil
 import tarfile
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -12,9 +12,11 @@ from typing import BinaryIO
 
 from annservice.core.errors import Conflict
 from annservice.core.files import file_errors, sync_file, sync_folder
+from annservice.store.disk import aliases
 from annservice.store.disk.catalog import FILE_NAME
 from annservice.store.disk.folder import COLLECTIONS, folder_name, make_folder
 from annservice.store.indexing import columns_of
+from annservice.store.names import Names
 from annservice.store.open_collection import OpenCollection
 from annservice.store.payload.files import write_column
 
@@ -22,6 +24,27 @@ OpenFiles = Callable[[str, Path, ExitStack], list[BinaryIO]]
 """Opens a named collection's files. Those that have to be made are made in the given folder."""
 
 _CHUNK_BYTES = 1 << 20
+
+
+class Contents:
+    """The collections to copy and, once that is done, aliases whose targets are all among the copied."""
+
+    def __init__(self, names: Names) -> None:
+        self._names = names
+        self.copied: set[str] = set()
+        self.aliases = names.aliases
+
+    def __iter__(self) -> Iterator[str]:
+        waiting = sorted(self._names.collections)
+        while True:
+            self.aliases = self._names.aliases
+            targets = set(self.aliases.values())
+            yield from sorted(targets - self.copied)
+            yield from (name for name in waiting if name not in targets)
+            # An alias may have moved on, and its target been dropped, before the copy came to that.
+            if targets <= self.copied or self._names.aliases is self.aliases:
+                return
+            waiting = []
 
 
 def open_files(collection: OpenCollection, staging: Path, stack: ExitStack) -> list[BinaryIO]:
@@ -36,7 +59,7 @@ def open_files(collection: OpenCollection, staging: Path, stack: ExitStack) -> l
     return files + [stack.enter_context(write_column(staging, *each).open("rb")) for each in columns]
 
 
-def write_folder(names: Iterable[str], files_of: OpenFiles, destination: Path) -> None:
+def write_folder(contents: Contents, files_of: OpenFiles, destination: Path) -> None:
     """The copy gets its name last, so an interrupted one never passes for a whole one."""
     with file_errors(f"write the backup to {destination}"):
         if destination.exists() and (not destination.is_dir() or any(destination.iterdir())):
@@ -44,8 +67,11 @@ def write_folder(names: Iterable[str], files_of: OpenFiles, destination: Path) -
         partial = destination / f"{COLLECTIONS}.partial"
         make_folder(partial)
         try:
-            for name in names:
-                _copy_collection(name, files_of, partial / folder_name(name))
+            for name in contents:
+                if _copy_collection(name, files_of, partial / folder_name(name)):
+                    contents.copied.add(name)
+            if contents.aliases:
+                aliases.write_aliases(partial, contents.aliases)
             sync_folder(partial)
             partial.rename(destination / COLLECTIONS)
             sync_folder(destination)
@@ -53,32 +79,38 @@ def write_folder(names: Iterable[str], files_of: OpenFiles, destination: Path) -
             shutil.rmtree(partial, ignore_errors=True)
 
 
-def _copy_collection(name: str, files_of: OpenFiles, folder: Path) -> None:
+def _copy_collection(name: str, files_of: OpenFiles, folder: Path) -> bool:
     folder.mkdir()
     with ExitStack() as stack:
         if not (files := files_of(name, folder, stack)):
             folder.rmdir()
-            return
+            return False
         for file in files:
             if Path(file.name).parent != folder:
                 with (folder / Path(file.name).name).open("xb") as copy:
                     shutil.copyfileobj(file, copy, _CHUNK_BYTES)
                     sync_file(copy)
     sync_folder(folder)
+    return True
 
 
-def stream_tar(names: Iterable[str], files_of: OpenFiles, scratch: Path) -> Iterator[bytes]:
+def stream_tar(contents: Contents, files_of: OpenFiles, scratch: Path) -> Iterator[bytes]:
     yield _header(COLLECTIONS, None)
-    for name in names:
+    for name in contents:
         with file_errors("prepare the backup"), ExitStack() as stack:
             staging = Path(stack.enter_context(TemporaryDirectory(dir=scratch)))
             for file in files_of(name, staging, stack):
+                contents.copied.add(name)
                 size = os.fstat(file.fileno()).st_size
                 yield _header(f"{COLLECTIONS}/{folder_name(name)}/{Path(file.name).name}", size)
                 while chunk := file.read(_CHUNK_BYTES):
                     yield chunk
                 if padding := -size % tarfile.BLOCKSIZE:
                     yield bytes(padding)
+    if contents.aliases:
+        stored = aliases.encode_aliases(contents.aliases)
+        yield _header(f"{COLLECTIONS}/{aliases.FILE_NAME}", len(stored))
+        yield stored + bytes(-len(stored) % tarfile.BLOCKSIZE)
     yield bytes(2 * tarfile.BLOCKSIZE)
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from annservice.core.arrays import Array
-from annservice.core.concurrency.background import BackgroundTask
+from annservice.core.concurrency.background import BackgroundTask, TaskPool
 from annservice.core.dense.audit.monitor import Monitor
 from annservice.core.dense.calibration.validity import MOST_QUERIES, why_not_calibrated
 from annservice.core.dense.index import DenseIndex
@@ -28,6 +28,7 @@ _MOST_PROMISES = 32
 _EAGER_QUERIES = 100
 _LEAST_FRESH_QUERIES = 1000
 _MOST_REMEMBERED = 16_384
+_AUDITING = TaskPool("auditing", 2)
 _log = logging.getLogger("annservice.audit")
 
 
@@ -49,6 +50,17 @@ class _Case(NamedTuple):
     matches: Matches | None
 
 
+class AuditMemory(NamedTuple):
+    """What an audit has seen, for the next one on the same index."""
+
+    random: random.Random
+    monitors: dict[_Watched, Monitor]
+    taken: int
+    alarms: int
+    judged: set[tuple[_Watched, int]]
+    fresh_queries: dict[bytes, Array]
+
+
 class LiveAudit:
     """Whether a query is audited never depends on its answer, so dropping some when busy biases nothing."""
 
@@ -64,7 +76,7 @@ class LiveAudit:
         self._judged_under: object = None
         self._fresh_queries: dict[bytes, Array] = {}
         self._recalibrate_for: SearchOptions | None = None
-        self._task = BackgroundTask(f"audit of {index.label}", self._work)
+        self._task = BackgroundTask(f"audit of {index.label}", self._work, _AUDITING)
 
     def observe(
         self,
@@ -100,6 +112,20 @@ class LiveAudit:
         ]
         alarm = self._is_suspended(filtered=True) or any(promise["alarm"] for promise in promises)
         return {"alarm": alarm, "alarms": self._alarms, "promises": promises}
+
+    @property
+    def busy(self) -> bool:
+        return self._task.busy
+
+    def memory(self) -> AuditMemory:
+        judged = self._judged if self._judged_under is self._index.owner.snapshot.calibrations else set()
+        return AuditMemory(
+            self._random, self._monitors, self._taken, self._alarms, judged, self._fresh_queries
+        )
+
+    def recall(self, memory: AuditMemory) -> None:
+        self._random, self._monitors, self._taken, self._alarms, self._judged, self._fresh_queries = memory
+        self._judged_under = self._index.owner.snapshot.calibrations
 
     def close(self) -> None:
         self._task.stop()

@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from annservice.core.arrays import Array
-from annservice.core.concurrency.background import BackgroundTask
+from annservice.core.concurrency.background import BackgroundTask, TaskPool
 from annservice.core.concurrency.forking import after_fork
 from annservice.core.dense.calibration.copies import Run
 from annservice.core.dense.calibration.measuring import calibrate
@@ -36,6 +36,7 @@ _DUE_AT_REST, _DUE, _LAPSED = 1 / 10, 1 / 6, 2 / 5
 _MOSTLY = 0.5
 _MOST_RULES = 256
 _ATTEMPTS = 3
+_CALIBRATING = TaskPool("calibrating", 2)
 _log = logging.getLogger("annservice")
 
 
@@ -108,8 +109,9 @@ class Calibrator(IdleWork):
     ) -> None:
         self._owner, self._run, self._kernels, self._apart = owner, run, kernels, apart
         self._used = self._wanted = False
-        # A thread of its own, since a calibration could lapse during one long merge.
-        self._task = BackgroundTask(f"calibration of {label}", self._renew)
+        self.is_stored = True
+        # A task of its own, since a calibration could lapse during one long merge.
+        self._task = BackgroundTask(f"calibration of {label}", self._renew, _CALIBRATING)
         self._start_idle()
         after_fork(self._start_idle)
 
@@ -209,6 +211,9 @@ class Calibrator(IdleWork):
         except Error as error:
             _log.warning("A calibration is in use but was not stored, so a restart repeats it: %s", error)
             self._owner.publish(snapshot)
+            self.is_stored = False
+        else:
+            self.is_stored = True
 
 
 def _why_not(snapshot: DenseSnapshot, options: SearchOptions, filtered: bool) -> str | None:

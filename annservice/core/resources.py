@@ -1,0 +1,29 @@
+"""The process's open files and its heap."""
+
+import ctypes
+import errno
+import math
+import sys
+
+
+def file_limit() -> float:
+    """How many files this process may have open."""
+    if sys.platform == "win32":
+        return math.inf
+    import resource
+
+    soft, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    return math.inf if soft == resource.RLIM_INFINITY else soft
+
+
+def lacks_files(error: BaseException | None) -> bool:
+    """Whether the error came of the limit on open files."""
+    while error is not None and getattr(error, "errno", None) not in (errno.EMFILE, errno.ENFILE):
+        error = error.__cause__
+    return error is not None
+
+
+def trim_heap() -> None:
+    """Give freed memory back to the system. By itself, glibc returns only what lies at the end of its heap."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
