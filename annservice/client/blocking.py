@@ -42,6 +42,7 @@ class RemoteCollection(Collection):
     upsert = _blocking(AsyncCollection.upsert)
     search = _blocking(AsyncCollection.search)
     search_batch = _blocking(AsyncCollection.search_batch)
+    query = _blocking(AsyncCollection.query)
     near = _blocking(AsyncCollection.near)
     audit = _blocking(AsyncCollection.audit)
     get = _blocking(AsyncCollection.get)

@@ -8,7 +8,7 @@ from typing import IO, Any, TypeVar, Unpack, cast
 import orjson
 
 from annservice.client.channels import Chunks
-from annservice.client.encoding import VectorEncoder, body, json_list, split_lists, unless_none
+from annservice.client.encoding import VectorEncoder, body, json_list, query_body, split_lists, unless_none
 from annservice.client.session import Session
 from annservice.client.transfers import upload
 from annservice.core.errors import InvalidInput
@@ -19,6 +19,7 @@ from annservice.model.filters import parse_filter
 from annservice.model.ids import check_ids, new_ids
 from annservice.model.lists import check_one_each
 from annservice.model.payloads import EMPTY, check_keys, encode_payload, encode_payloads
+from annservice.model.queries import QueryKeywords
 from annservice.model.records import Answer, Filter, Id, Info, Job, Page, Payload, Point, Vector, Vectors
 from annservice.model.requests import WHERE
 from annservice.model.wire import answer_from_json, record_from_json
@@ -93,7 +94,7 @@ class AsyncCollection:
     @_sends_vectors
     async def search(self, vector: Vector, k: int = 10, **options: Unpack[SearchKeywords]) -> Answer:
         """The k nearest matching points."""
-        request = body({"k": k, **options}, vector=self._vectors.one(vector))
+        request = self._search_body({"vector": vector, "k": k, **options})
         return answer_from_json(await self._post("/search", request))
 
     @_sends_vectors
@@ -108,9 +109,17 @@ class AsyncCollection:
         return answers
 
     @_sends_vectors
+    async def query(
+        self, searches: Sequence[dict[str, Any]], k: int = 10, **options: Unpack[QueryKeywords]
+    ) -> Answer:
+        """Run several searches on one snapshot, and fuse their hits or rerank them."""
+        request = query_body({"searches": searches, "k": k, **options}, self._search_body)
+        return answer_from_json(await self._post("/query", request))
+
+    @_sends_vectors
     async def near(self, vector: Vector, radius: float, **options: Unpack[NearKeywords]) -> Answer:
         """If a point lies within `radius`, one hit within radius + ε|radius|. Otherwise one or none."""
-        request = body({"radius": radius, **options}, vector=self._vectors.one(vector))
+        request = self._search_body({"vector": vector, "radius": radius, **options})
         return answer_from_json(await self._post("/near", request))
 
     @_sends_vectors
@@ -201,6 +210,9 @@ class AsyncCollection:
     async def upload(self, /, file: IO[bytes] | Chunks, format: str, **options: Any) -> Job:
         """Stream a binary file, or chunks of bytes, and start the job that imports it. Never retried."""
         return await upload(self._session, self._path, file, format, options)
+
+    def _search_body(self, given: dict[str, Any]) -> bytes:
+        return body(given, vector=self._vectors.one(given.pop("vector")))
 
     async def _post(self, action: str, request: bytes | None, repeatable: bool = True, **how: Any) -> Any:
         return await self._session.call("POST", self._path + action, request, repeatable=repeatable, **how)

@@ -1,7 +1,7 @@
 """Arguments as request bodies. They are checked here first, so a split batch is refused as a whole."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ from annservice.core.vectors import check_vector, check_vectors
 from annservice.model.filters import parse_filter
 from annservice.model.ids import check_id
 from annservice.model.payloads import encode_metadata, time_as_text
+from annservice.model.queries import check_rerank, check_searches, within
 from annservice.model.records import Info, Vector, Vectors
 from annservice.model.sparse import holds_sparse, sparse_rows
 from annservice.model.wire import MAX_PROJECTED_NUMBERS, to_base64
@@ -78,6 +79,24 @@ def body(plain: dict[str, Any], **encoded: bytes) -> bytes:
     members = [b'"%b":%b' % (name.encode(), value) for name, value in encoded.items()]
     members += [b"%b:%b" % (orjson.dumps(name), _member(name, value)) for name, value in plain.items()]
     return b"{%b}" % b",".join(members)
+
+
+def query_body(
+    given: dict[str, Any], search_body: Callable[[dict[str, Any]], bytes], depth: int = 1
+) -> bytes:
+    """That of a query, at any depth. `search_body` encodes a search, and may change its argument."""
+    searches = []
+    for at, each in enumerate(map(dict, check_searches(given.pop("searches"), depth))):
+        with within(f"searches[{at}]"):
+            searches.append(
+                query_body(each, search_body, depth + 1) if "searches" in each else search_body(each)
+            )
+    encoded = {"searches": json_list(searches)}
+    if (rerank := given.pop("rerank", None)) is not None:
+        rerank = dict(check_rerank(rerank))
+        with within("rerank"):
+            encoded["rerank"] = search_body(rerank)
+    return body(given, **encoded)
 
 
 def unless_none(**members: Any) -> dict[str, Any]:

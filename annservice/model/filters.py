@@ -1,7 +1,7 @@
 """Filters, checked and reduced to `conditions`."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from typing import Any
@@ -61,6 +61,27 @@ def with_key(filter: ParsedFilter | None, key: str) -> ParsedFilter:
     """The same points, with the index of one more key, which `check_key` has passed."""
     filter = filter or ParsedFilter(EVERYTHING, set())
     return _within_limits(ParsedFilter(filter.condition, filter.keys | {key}, filter.listed), {key})
+
+
+def both(first: ParsedFilter | None, second: ParsedFilter | None) -> ParsedFilter | None:
+    if first is None or second is None:
+        return first or second
+    condition = Junction(True, [first.condition, second.condition])
+    return _within_limits(
+        ParsedFilter(condition, first.keys | second.keys, first.listed + second.listed), set()
+    )
+
+
+def needs_of(filters: Iterable[ParsedFilter | None]) -> ParsedFilter | None:
+    """A snapshot that is ready for this filter is ready for each of these."""
+    if not (given := [each for each in filters if each is not None]):
+        return None
+    keys = set().union(*(each.keys for each in given))
+    if len(keys) > MAX_INDEXED_KEYS:
+        raise TooLarge(
+            f"The filters of one query name {len(keys):,} keys, but the limit is {MAX_INDEXED_KEYS}. Name fewer."
+        )
+    return ParsedFilter(EVERYTHING, keys, list(dict.fromkeys(c for each in given for c in each.listed)))
 
 
 def _within_limits(parsed: ParsedFilter, needed: set[str]) -> ParsedFilter:

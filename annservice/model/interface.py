@@ -12,6 +12,7 @@ from annservice.core.options import (
     SearchKeywords,
 )
 from annservice.core.results import AuditReport
+from annservice.model.queries import QueryKeywords
 from annservice.model.records import Answer, Filter, Id, Info, Job, Page, Payload, Point, Vector, Vectors
 
 
@@ -41,6 +42,15 @@ class Collection(ABC):
     @abstractmethod
     def search_batch(self, vectors: Vectors, k: int = 10, **options: Unpack[SearchKeywords]) -> list[Answer]:
         """One answer for each vector."""
+
+    def query(
+        self, searches: Sequence[dict[str, Any]], k: int = 10, **options: Unpack[QueryKeywords]
+    ) -> Answer:
+        """Run several searches on one snapshot, and fuse their hits or rerank them.
+
+        Each has a `vector` and the options of `search`, or else `searches` of its own, and may have a `weight`.
+        """
+        raise NotImplementedError(f"{type(self).__name__} does not implement query.")
 
     @abstractmethod
     def near(self, vector: Vector, radius: float, **options: Unpack[NearKeywords]) -> Answer:

@@ -1,5 +1,6 @@
 """The arithmetic of ordering hits anew: fusion, and maximal marginal relevance. Distances ascend in every list."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -30,3 +31,25 @@ def by_marginal_relevance(
         redundancy = np.maximum(redundancy, similarities(taken[-1]))
         taken.append(int((gain - (1 - weight) * redundancy).argmax()))
     return taken
+
+
+def by_score(weight: float, rrf_k: float, distances: Array) -> Array:
+    return weight * scaled(distances)
+
+
+def by_reciprocal_rank(weight: float, rrf_k: float, distances: Array) -> Array:
+    return weight / (rrf_k + np.arange(1, len(distances) + 1))
+
+
+def by_distribution(weight: float, rrf_k: float, distances: Array) -> Array:
+    """From 0 at three sample deviations below the mean score to 1 at three above, and on beyond those."""
+    # Scaling changes nothing here, and keeps the squares of tiny or huge distances in range.
+    scores = scaled(distances)
+    if scores.item(-1):
+        return weight * scores / 2
+    scores -= scores.sum() / len(scores)
+    return weight * (0.5 + scores / (6 * math.sqrt(np.vdot(scores, scores) / (len(scores) - 1))))
+
+
+FUSIONS = {"score": by_score, "rrf": by_reciprocal_rank, "dbsf": by_distribution}
+"""What each hit of one list, which is not empty, adds to its point's score."""

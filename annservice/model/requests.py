@@ -8,7 +8,7 @@ import orjson
 from annservice.core.arrays import Array
 from annservice.core.declarations import Kind, Option, integer, required, switch
 from annservice.core.errors import InvalidInput
-from annservice.core.options import MAX_ID, WITH_PAYLOAD, SearchOptions, check_key
+from annservice.core.options import MAX_ID, WITH_PAYLOAD, check_key
 from annservice.model.conditions import EVERYTHING
 from annservice.model.filters import ParsedFilter, parse_filter
 from annservice.model.ids import MAX_ID_BYTES, check_ids, keys_of
@@ -67,15 +67,6 @@ def _check_choice(call: str, request: "Delete | SetPayload | DeletePayload", if_
         raise InvalidInput(f"{call} takes either ids or a filter. Pass exactly one of them.")
     if request.filter is _EVERYTHING:
         raise InvalidInput(f"filter is empty, and would {if_empty}")
-
-
-class Search(NamedTuple):
-    """`queries` are in the form that the field stores."""
-
-    queries: Array
-    options: SearchOptions
-    filter: ParsedFilter | None
-    field: str = VECTOR
 
 
 class Upsert(NamedTuple):

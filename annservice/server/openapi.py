@@ -7,7 +7,7 @@ from annservice.core.declarations import REQUIRED, Options
 from annservice.server.answers import Problem
 from annservice.server.http.auth import Access
 from annservice.server.http.problems import MEDIA_TYPE
-from annservice.server.schemas import NEW_POINT, Body
+from annservice.server.schemas import PARTS, Body
 
 _ERRORS = {
     400: "`invalid_input`: the body is not valid JSON, or did not arrive whole.",
@@ -77,7 +77,7 @@ def completed(description: dict[str, Any], bodies: Sequence[Body]) -> dict[str, 
     components = description["components"]
     for body in bodies:
         components["schemas"][body.name] = _schema(body.name, body.fields) | {"examples": [body.example]}
-    components["schemas"]["NewPoint"] = _schema("NewPoint", NEW_POINT)
+    components["schemas"] |= {name: _schema(name, fields) for name, fields in PARTS.items()}
     components["schemas"]["Problem"] = Problem.model_json_schema()
     components["securitySchemes"] = {
         "key": {

@@ -2,25 +2,26 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated, Any
 from uuid import uuid4
 
 from fastapi import Path
 
-from annservice.core.arrays import Array
 from annservice.core.declarations import Kind, Option, Options, checked, declared, read, required, switch
 from annservice.core.errors import InvalidInput
 from annservice.core.options import CALLS, CONFIGURE, CREATE
 from annservice.core.scalars import shown
-from annservice.model import requests
+from annservice.model import queries, requests
 from annservice.model.filters import ParsedFilter
 from annservice.model.names import NAME
 from annservice.model.records import Vectors
-from annservice.model.wire import vector_from_json, vectors_from_json
+from annservice.model.wire import vectors_from_json
 from annservice.server.http.bodies import check_shape
 from annservice.store.editing import check_points
 from annservice.store.open_collection import OpenCollection
-from annservice.store.query.searching import check_query, check_search
+from annservice.store.query import requests as typed
+from annservice.store.query.requests import check_batch, check_query, check_search
 
 Document = dict[str, Any]
 Name = Annotated[str, Path(description="The collection.", pattern=f"^{NAME.pattern}$", examples=["films"])]
@@ -59,12 +60,31 @@ _FORMS_TEXT = (
 _QUERY = required(
     Kind({"anyOf": [*_FORMS, _STORED_POINT]}), f'{_FORMS_TEXT} Or `{{"id": ID}}`, for that stored point.'
 )
-_VECTORS = required(Kind({"type": "array", "items": {"anyOf": _FORMS}}), _FORMS_TEXT)
+_QUERIES = required(Kind({"type": "array", "items": {"anyOf": _FORMS}}), _FORMS_TEXT)
+_SCOPE = {"filter": requests.FILTER, "field": queries.FIELD}
+_INNER = {"anyOf": [{"$ref": f"#/components/schemas/{name}"} for name in ("InnerSearch", "InnerQuery")]}
+_TREE = {
+    "searches": required(
+        Kind({"type": "array", "items": _INNER, "minItems": 1, "maxItems": queries.MAX_SEARCHES}),
+        f"Each is a search, or itself a query, to a depth of {queries.MAX_QUERY_DEPTH}.",
+    ),
+    "rerank": Option(
+        Kind({"$ref": "#/components/schemas/Rerank"}),
+        "Orders the candidates by their exact distances in a field.",
+    ),
+}
 NEW_POINT = {
     "id": Option(Kind(requests.ID_SCHEMA), "Without one, the point gets a UUID."),
     "vector": required(Kind({"anyOf": _FORMS}), _FORMS_TEXT),
     "payload": Option(Kind({"type": "object"}), "Any JSON object of up to 1 MiB."),
 }
+PARTS = {
+    "NewPoint": NEW_POINT,
+    "InnerSearch": {"vector": _QUERY, **queries.INNER_SEARCH},
+    "InnerQuery": {**_TREE, **queries.INNER_QUERY},
+    "Rerank": {"vector": _QUERY, "field": queries.FIELD},
+}
+"""The objects inside bodies."""
 _POINTS = required(
     Kind({"type": "array", "items": {"$ref": "#/components/schemas/NewPoint"}}), "Whole points."
 )
@@ -87,35 +107,29 @@ def _upsert(collection: OpenCollection, document: Document) -> tuple[requests.Up
     return new, requests.WHERE.kind.check("where", document.get("where"))
 
 
-def _query(collection: OpenCollection, value: Any) -> Array:
-    definition = collection.vector.definition
-    return check_query(collection, vector_from_json(value, definition.dim, definition.settings.metric))
-
-
 def _search(name: str, call: str, /, **example: Any) -> Body:
     """Of one `vector` or of many `vectors`, as in the example."""
+    key, form, check = (
+        ("vector", _QUERY, check_search) if "vector" in example else ("vectors", _QUERIES, check_batch)
+    )
+    return Body(
+        name,
+        {**CALLS[call], **_SCOPE, key: form},
+        lambda collection, document: check(collection, call, document.pop(key), document, True),
+        example,
+    )
 
-    def read(collection: OpenCollection, document: Document) -> requests.Search:
-        if "vector" in document:
-            return check_search(collection, call, _query(collection, document.pop("vector")), document)
-        return check_search(
-            collection, call, collection.vector.check(_vectors(collection, document.pop("vectors"))), document
-        )
 
-    queries = {"vector": _QUERY} if "vector" in example else {"vectors": _VECTORS}
-    return Body(name, {**CALLS[call], "filter": requests.FILTER, **queries}, read, example)
-
-
-def _audit(collection: OpenCollection, document: Document) -> tuple[requests.Search, bool]:
+def _audit(collection: OpenCollection, document: Document) -> tuple[typed.Search, bool]:
     recalibrate = checked(_RECALIBRATE, document)["recalibrate"]
     document.pop("recalibrate", None)
-    queries = collection.vector.check(_vectors(collection, document.pop("vectors")), "queries")
-    return check_search(collection, "audit", queries, document), recalibrate
+    return check_batch(collection, "audit", document.pop("vectors"), document, True), recalibrate
 
 
 _X, _RECENT = [1.0, 0.0, 0.0], {"year": {"$gte": 2000}}
 _POINT = {"id": 1, "vector": [0.9, 0.1, 0.0], "payload": {"year": 2016}}
-_AUDIT = {**CALLS["audit"], "filter": requests.FILTER, "vectors": _VECTORS, **_RECALIBRATE}
+_AUDIT = {**CALLS["audit"], **_SCOPE, "vectors": _QUERIES, **_RECALIBRATE}
+_TWO_SEARCHES = {"searches": [{"vector": _X}, {"vector": [0.0, 1.0, 0.0], "weight": 0.5}], "k": 5}
 
 Create = Annotated[
     Document, Body("CreateCollection", CREATE, lambda _, document: document, {"dim": 3, "metric": "cosine"})
@@ -132,10 +146,11 @@ Count = Annotated[requests.Count, _record(requests.Count, filter=_RECENT)]
 Facets = Annotated[requests.Facets, _record(requests.Facets, key="year", limit=5)]
 Delete = Annotated[requests.Delete, _record(requests.Delete, ids=["dune"])]
 Scroll = Annotated[requests.Scroll, _record(requests.Scroll, limit=10, with_vector=False)]
-Search = Annotated[requests.Search, _search("Search", "search", vector=_X, k=5, filter=_RECENT)]
-SearchBatch = Annotated[
-    requests.Search, _search("SearchBatch", "search", vectors=[_X, "AAAAAAAAgD8AAAAA"], k=5)
+Search = Annotated[typed.Search, _search("Search", "search", vector=_X, k=5, filter=_RECENT)]
+SearchBatch = Annotated[typed.Search, _search("SearchBatch", "search", vectors=[_X, "AAAAAAAAgD8AAAAA"], k=5)]
+Query = Annotated[
+    typed.Query, Body("Query", {**_TREE, **queries.QUERY}, partial(check_query, is_json=True), _TWO_SEARCHES)
 ]
-Near = Annotated[requests.Search, _search("Near", "near", vector=_X, radius=0.1)]
-Audit = Annotated[tuple[requests.Search, bool], Body("Audit", _AUDIT, _audit, {"vectors": [_X], "k": 5})]
+Near = Annotated[typed.Search, _search("Near", "near", vector=_X, radius=0.1)]
+Audit = Annotated[tuple[typed.Search, bool], Body("Audit", _AUDIT, _audit, {"vectors": [_X], "k": 5})]
 Check = Annotated[bool, Body("Check", _REPAIR, lambda _, d: checked(_REPAIR, d)["repair"], {"repair": False})]

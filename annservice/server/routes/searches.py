@@ -1,4 +1,4 @@
-"""Search, batch search, near and audit."""
+"""Search, batch search, query, near and audit."""
 
 from typing import Any
 
@@ -9,9 +9,9 @@ from annservice.server import answers
 from annservice.server.http.auth import Access, require_full
 from annservice.server.routes import COLLECTION
 from annservice.server.routing import Api
-from annservice.server.schemas import Audit, Near, Search, SearchBatch
+from annservice.server.schemas import Audit, Near, Query, Search, SearchBatch
 from annservice.store.open_collection import OpenCollection
-from annservice.store.query import searching
+from annservice.store.query import fusing, searching
 
 
 def add_routes(api: Api) -> None:
@@ -26,6 +26,11 @@ def add_routes(api: Api) -> None:
     def search_batch(collection: OpenCollection, body: SearchBatch) -> Any:
         """One answer for each vector, with up to a million hits in all."""
         return {"results": [answer_to_json(answer) for answer in searching.search_many(collection, body)]}
+
+    @api.route(f"POST {COLLECTION}/query", Access.READ, service.read_pool, answers.Answer)
+    def query(collection: OpenCollection, body: Query) -> Any:
+        """Several searches on one snapshot, fused into one order or reranked by a field."""
+        return answer_to_json(fusing.query(collection, body))
 
     @api.route(f"POST {COLLECTION}/near", Access.READ, service.read_pool, answers.Answer)
     def near(collection: OpenCollection, body: Near) -> Any:

@@ -1,17 +1,23 @@
 """`group_by`: the best values of a payload's key, each with its best hits."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from operator import itemgetter
 
 import numpy as np
 
+from annservice.core.concurrency.hurry import afford
 from annservice.core.options import SearchOptions
-from annservice.model.conditions import Terms, one_of
+from annservice.model.conditions import Junction, Terms, one_of
+from annservice.model.filters import ParsedFilter, with_key
+from annservice.model.records import Answer
 from annservice.model.terms import CONSTANT, CONTAINER, NUMBER, value_of
 from annservice.store.fields.field import Ranking
+from annservice.store.open_collection import OpenCollection
 from annservice.store.payload.index import PayloadIndex
 from annservice.store.payload.values import terms_by_serial
-from annservice.store.query.ranked import Ranked
+from annservice.store.query.ranked import Ranked, answers, explained, rank
+from annservice.store.query.requests import Search
+from annservice.store.snapshot import Snapshot
 
 _VALUES = [NUMBER, CONSTANT, CONSTANT + b"\1", CONTAINER]
 """The terms that name a group: numbers, strings and booleans, but not null."""
@@ -61,20 +67,36 @@ class Groups:
         )
 
 
-def fill(
-    groups: Groups, options: SearchOptions, search: Callable[[SearchOptions, Terms], Ranking]
-) -> list[Ranking]:
+def search_groups(collection: OpenCollection, search: Search, key: str) -> list[Answer]:
+    afford()
+    field, queries, options, _ = search
+    filter = with_key(search.filter, key)
+    snapshot = collection.snapshot_for(filter)
+    pages, accounts, promise = [], [], None
+    for at in range(len(queries)):
+        groups, one = Groups(snapshot.payload, key, options), search._replace(queries=queries[at : at + 1])
+        first, *further = _fill(groups, snapshot, one, filter)
+        pages.append(groups.page())
+        promise = replace(first.promise, eps=options.eps if options.delta else 0.0, delta=options.delta)
+        if options.explain:
+            [account] = explained(snapshot, one, first)
+            accounts.append(account | {"further_rounds": [each.explain(0) for each in further]})
+    return answers(collection, snapshot, options, pages, promise, accounts, field.is_exact)
+
+
+def _fill(groups: Groups, snapshot: Snapshot, search: Search, filter: ParsedFilter) -> list[Ranking]:
     """Search again and again among the points that the groups lack, and return each round's ranking.
 
     A round brings more hits than all groups hold, so it fills a group or else finds the last one. That bounds
     the rounds, which share δ. They have ε = 0, so until one of them fails, none depends on chance.
     """
-    k = max(_LEAST_HITS, _SPARE * groups.wanted * options.group_size)
-    each = options._replace(k=k, eps=0.0, delta=options.delta / (groups.wanted + 1), guarantee="proven")
-    each = each._replace(offset=0, group_by=None, group_size=1)
+    k = max(_LEAST_HITS, _SPARE * groups.wanted * search.options.group_size)
+    delta = search.options.delta / (groups.wanted + 1)
+    options = search.options._replace(k=k, eps=0.0, delta=delta, guarantee="proven", offset=0, group_by=None)
     rounds = []
     while lacking := groups.lacking():
-        rounds.append(search(each, lacking))
+        narrowed = replace(filter, condition=Junction(True, [lacking, filter.condition]))
+        rounds.append(rank(snapshot, search._replace(options=options, filter=narrowed)))
         groups.add(ranked := Ranked.of(rounds[-1]))
         if len(ranked.serials) < k:
             break

@@ -1,10 +1,20 @@
-"""One query's result before it has ids and payloads, which only the final hits are given."""
+"""From a field's ranking to answers, by way of serials and distances. Only the final hits get ids and payloads."""
 
-from typing import NamedTuple, Self
+from collections.abc import Sequence
+from itertools import islice, zip_longest
+from typing import Any, NamedTuple, Self
 
-from annservice.core.arrays import Array
+from annservice.core.arrays import Array, concatenated
+from annservice.core.options import SearchOptions
+from annservice.core.results import Promise
+from annservice.model.filters import ParsedFilter, exists
+from annservice.model.records import Answer, Hit
 from annservice.model.terms import Scalar
 from annservice.store.fields.field import Ranking
+from annservice.store.open_collection import OpenCollection
+from annservice.store.query.hits import make_hits
+from annservice.store.query.requests import Search
+from annservice.store.snapshot import Snapshot
 
 
 class Ranked(NamedTuple):
@@ -22,6 +32,54 @@ class Ranked(NamedTuple):
             return cls(serials[serials >= 0], distances[serials >= 0])
         return cls(serials, distances)
 
+    def in_order(self) -> "Ranked":
+        order = self.distances.argsort(kind="stable")
+        return Ranked(self.serials[order], self.distances[order])
+
     def page(self, offset: int, k: int) -> "Ranked":
         end = offset + k
         return Ranked(self.serials[offset:end], self.distances[offset:end], len(self.serials) > end)
+
+
+def rank(snapshot: Snapshot, search: Search) -> Ranking:
+    """The field reads only k of the options that arrange an answer."""
+    field, queries, options, filter = search
+    matches = None if filter is None else snapshot.select(filter, lazy=True)
+    return field.search(snapshot.fields[field.name], queries, options, matches)
+
+
+def explained(snapshot: Snapshot, search: Search, ranking: Ranking) -> list[dict[str, Any]]:
+    keys = sorted(search.filter.keys) if search.filter else []
+    absent = [key for key in keys if not any(snapshot.select(ParsedFilter(exists(key), {key})).counts)]
+    accounts = [ranking.explain(at) for at in range(len(search.queries))]
+    for each in accounts:
+        each["notes"] += [f"No point has the key {key!r}, which the filter names." for key in absent]
+    return accounts
+
+
+def scored(hits: list[Hit]) -> None:
+    for hit in hits:
+        hit.score = 0.0 - hit.distance
+
+
+def answers(
+    collection: OpenCollection,
+    snapshot: Snapshot,
+    options: SearchOptions,
+    pages: Sequence[Ranked],
+    promise: Promise | None,
+    accounts: Sequence[dict[str, Any]],
+    has_scores: bool,
+) -> list[Answer]:
+    """Their hits are made together, since the limits of one answer hold for all of a batch."""
+    serials, distances = concatenated(p.serials for p in pages), concatenated(p.distances for p in pages)
+    hits = make_hits(collection, snapshot, options, serials, distances)
+    if has_scores:
+        scored(hits)
+    made, waiting = [], iter(hits)
+    for page, account in zip_longest(pages, accounts):
+        more = None if options.radius is None else page.more
+        made.append(Answer(list(islice(waiting, len(page.serials))), promise, account, more))
+        for hit, group in zip(made[-1].hits, page.groups or (), strict=False):
+            hit.group = group
+    return made

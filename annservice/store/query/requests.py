@@ -1,0 +1,112 @@
+"""Searches and queries, and how a call's arguments become them. With `is_json`, vectors are as REST carries them."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+from annservice.core.arrays import Array
+from annservice.core.declarations import checked, refuse_others
+from annservice.core.errors import InvalidInput
+from annservice.core.options import SearchOptions, exact_search
+from annservice.core.scalars import shown
+from annservice.model import queries
+from annservice.model.filters import ParsedFilter, both, parse_filter
+from annservice.model.ids import check_id
+from annservice.model.records import Vector, Vectors
+from annservice.model.requests import VECTOR
+from annservice.model.wire import vectors_from_json
+from annservice.store.fields.field import Field
+from annservice.store.open_collection import OpenCollection
+from annservice.store.query.fetching import stored_row
+
+
+class Search(NamedTuple):
+    """`queries` are in the form that the field stores."""
+
+    field: Field[Any, Any]
+    queries: Array
+    options: SearchOptions
+    filter: ParsedFilter | None
+
+
+class Query(NamedTuple):
+    """Its searches' filters include its own. `shares` turn each one's distances into what its hits add to a score."""
+
+    searches: list["Search | Query"]
+    shares: list[Callable[[Array], Array]]
+    options: SearchOptions
+    rerank: Search | None = None
+
+    def leaves(self) -> Iterator[Search]:
+        """All searches at any depth, and each rerank after the searches that it follows."""
+        for each in (*self.searches, self.rerank):
+            if each is not None:
+                yield from each.leaves() if isinstance(each, Query) else [each]
+
+
+def check_search(
+    collection: OpenCollection, call: str, vector: Vector, given: dict[str, Any], is_json: bool = False
+) -> Search:
+    """`{"id": ...}` stands for a stored point, whose original vector a projected field no longer has."""
+    field = _field(collection, given)
+    if type(vector) is dict and vector.keys() == {"id"}:
+        query = stored_row(collection, check_id(vector["id"], "vector.id"))
+    else:
+        query = field.check_query(field.from_json(vector, "vector") if is_json else vector, "vector")
+    return _search(field, query, call, given)
+
+
+def check_batch(
+    collection: OpenCollection, call: str, vectors: Vectors, given: dict[str, Any], is_json: bool = False
+) -> Search:
+    field, name = _field(collection, given), "queries" if call == "audit" else "vectors"
+    if is_json:
+        definition = collection.vector.definition
+        vectors = vectors_from_json(
+            vectors, definition.dim, definition.settings.metric, definition.projected_dim
+        )
+    return _search(field, field.check_queries(vectors, name), call, given)
+
+
+def check_query(collection: OpenCollection, given: Mapping[str, Any], is_json: bool = False) -> Query:
+    """`given` has all of the arguments of `query`."""
+
+    def query(given: dict[str, Any], outer: ParsedFilter | None, depth: int) -> Query:
+        listed, rerank = queries.check_searches(given.pop("searches"), depth), given.pop("rerank", None)
+        refuse_others(given, queries.QUERY if depth == 1 else queries.INNER_QUERY)
+        options = exact_search(**{name: given[name] for name in given.keys() & queries.ANSWERING})
+        filter, fusing = both(outer, parse_filter(given.get("filter"))), checked(queries.FUSING, given)
+        made = Query([], [], options)
+        for at, each in enumerate(map(dict, listed)):
+            with queries.within(f"searches[{at}]"):
+                if each.get("k") is None:
+                    each["k"] = max(queries.LEAST_CANDIDATES, options.offset + options.k)
+                weight = queries.WEIGHT.kind.check("weight", each.pop("weight", queries.WEIGHT.default))
+                made.shares.append(partial(fusing["fusion"], weight, fusing["rrf_k"]))
+                made.searches.append(
+                    query(each, filter, depth + 1) if "searches" in each else search(each, filter)
+                )
+        if rerank is None:
+            return made
+        rerank = queries.check_rerank(rerank) | {"delta": 0, "guarantee": "proven", "method": "exact"}
+        with queries.within("rerank"):
+            return made._replace(rerank=search(rerank, None))
+
+    def search(given: dict[str, Any], outer: ParsedFilter | None) -> Search:
+        vector = given.pop("vector")
+        refuse_others(given, queries.INNER_SEARCH)
+        made = check_search(collection, "search", vector, given, is_json)
+        return made if outer is None else made._replace(filter=both(outer, made.filter))
+
+    return query(dict(given), None, 1)
+
+
+def _field(collection: OpenCollection, given: dict[str, Any]) -> Field[Any, Any]:
+    if (name := given.pop("field", None)) not in (None, VECTOR):
+        raise InvalidInput(f"field is {shown(name)}, but the collection has only the field 'vector'.")
+    return collection.vector
+
+
+def _search(field: Field[Any, Any], rows: Array, call: str, given: dict[str, Any]) -> Search:
+    filter = given.pop("filter", None)
+    return Search(field, rows, field.options(call, given), None if filter is None else parse_filter(filter))
