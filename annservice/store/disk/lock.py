@@ -139,6 +139,10 @@ class FileGuard:
             pass  # Some network disks lock only files.
         return True
 
+    def is_at(self, folder: Path) -> bool:
+        status = os.fstat(self._descriptor)
+        return identity(folder) == (status.st_dev, status.st_ino)
+
     def release(self) -> None:
         assert sys.platform != "win32"
         with suppress(OSError):
@@ -156,11 +160,12 @@ class FileGuard:
 @contextmanager
 def readers_kept_out(folder: Path) -> Iterator[bool]:
     """False if one holds the `FileGuard`."""
-    try:
+    guard = None
+    # Windows opens no folder and has no readers. Neither has a folder that is gone.
+    with file_errors(f"lock {folder}"), suppress(FileNotFoundError, NotADirectoryError, PermissionError):
         guard = FileGuard(folder)
-    except OSError as error:
-        # Windows opens no folder and has no readers. Neither has a folder that is gone.
-        yield isinstance(error, FileNotFoundError | NotADirectoryError | PermissionError)
+    if guard is None:
+        yield True
         return
     try:
         yield guard.acquire(shared=False, wait=False)

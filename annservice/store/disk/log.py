@@ -82,9 +82,15 @@ class Log:
         with self.writer.lock:
             with suppress(Error):
                 self.checkpoint()
-            with readers_kept_out(self._catalog.parent) as unguarded:
-                for connection in (self.reader, self.writer) if unguarded else (self.writer, self.reader):
-                    connection.close(reason)
+            with suppress(Error), readers_kept_out(self._catalog.parent) as unguarded:
+                if unguarded:
+                    self.reader.close(reason)
+                    self.writer.close(reason)
+            self._close_leaving_log(reason)
+
+    def _close_leaving_log(self, reason: Error) -> None:
+        self.writer.close(reason)
+        self.reader.close(reason)
 
     def _checkpoint(self, mode: str, wait: float) -> tuple[bool, int]:
         """Whether it was completed, and how many of the log's pages are in the database."""
@@ -136,10 +142,7 @@ class Log:
     def _leave_to_parent(self) -> None:
         """A child inherits none of the locks that SQLite believes it has, so its own readers need a clean slate."""
         if self._shared:
-            for connection in (self.writer, self.reader):
-                connection.close(
-                    Unavailable("The catalog belongs to the process that this one was forked from.")
-                )
+            self._close_leaving_log(Unavailable("The catalog belongs to the parent of this process."))
 
 
 def _close_when_idle(connection: Connection, deadline: float) -> None:
