@@ -4,6 +4,7 @@ import random
 import re
 import ssl
 from collections.abc import Callable, Mapping
+from functools import lru_cache, partial
 from typing import IO, Any
 
 import httpx
@@ -39,7 +40,7 @@ class Session:
         verify: ssl.SSLContext | bool,
         trust_env: bool,
     ) -> None:
-        headers = {"User-Agent": f"annservice/{__version__}"}
+        headers = {"User-Agent": f"annservice/{__version__}", "Accept-Encoding": "gzip, deflate"}
         if api_key:
             if not isinstance(api_key, str) or not re.fullmatch(r"[!-~]+", api_key):
                 raise InvalidInput(
@@ -50,22 +51,17 @@ class Session:
             timeout = check_number("timeout", timeout, 0.001)
         self._retries = check_integer("retries", retries, 0, 1000)
         connect = min(timeout or _CONNECT_SECONDS, _CONNECT_SECONDS)
-        self._timeout = httpx.Timeout(timeout, connect=connect)
-        self._endless = httpx.Timeout(timeout, connect=connect, read=None)
+        self._timeout = httpx.Timeout(timeout, connect=connect).as_dict()
         base = _check_url(url)
+        self._url_of = lru_cache(maxsize=256)(partial(_joined, base))
+        self._headers = headers
         self.url = str(base.copy_with(userinfo=b"")).rstrip("/")
         if base.scheme == "http":
             verify = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # Spares the slow loading of every authority.
         # The environment is read here, once, for all the pools that the channel may open.
         context = httpx.create_ssl_context(verify=verify, trust_env=check_flag("trust_env", trust_env))
         self._proxy = proxy_for(base, context) if trust_env else None
-        self.channel = open_channel(
-            base_url=base,
-            headers=headers,
-            verify=context,
-            proxy=self._proxy and self._proxy.url,
-            trust_env=False,
-        )
+        self.channel = open_channel(verify=context, proxy=self._proxy and self._proxy.url, trust_env=False)
         self._closed = False
 
     async def call(
@@ -86,13 +82,15 @@ class Session:
         """
         self._check_open()
         streamed = not isinstance(body, bytes | None)
-        request = (await self.channel.pool()).build_request(
+        # `build_request` would parse the URL and merge the headers anew, which takes as long as a search.
+        request = httpx.Request(
             method,
-            path,
+            self._url_of(path),
             content=body if isinstance(body, bytes | None) else self.channel.stream_of(body),
-            params=query,
-            headers={"Content-Type": "application/octet-stream" if streamed else "application/json"},
-            timeout=self._endless if long else self._timeout,
+            params=query or None,
+            headers=self._headers | {"Content-Type": f"application/{'octet-stream' if streamed else 'json'}"},
+            cookies=(await self.channel.pool()).cookies,
+            extensions={"timeout": self._timeout | {"read": None} if long else self._timeout},
         )
         attempt = 0
         while True:
@@ -180,6 +178,10 @@ def _check_url(url: str) -> httpx.URL:
     except httpx.InvalidURL:
         pass
     raise InvalidInput(f"url is {shown(url)}. Pass one like http://127.0.0.1:8000.")
+
+
+def _joined(base: httpx.URL, path: str) -> httpx.URL:
+    return base.copy_with(raw_path=base.raw_path.rstrip(b"/") + httpx.URL(path).raw_path)
 
 
 def _retry_after(response: httpx.Response) -> float:
