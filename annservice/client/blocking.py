@@ -87,6 +87,9 @@ class RemoteDatabase(Database):
 
     collections = _blocking(AsyncDatabase.collections)
     drop_collection = _blocking(AsyncDatabase.drop_collection)
+    aliases = _blocking(AsyncDatabase.aliases)
+    set_alias = _blocking(AsyncDatabase.set_alias)
+    drop_alias = _blocking(AsyncDatabase.drop_alias)
     upload = _blocking(AsyncDatabase.upload)
     job = _blocking(AsyncDatabase.job)
     check = _blocking(AsyncDatabase.check)

@@ -70,6 +70,19 @@ class AsyncDatabase:
         """Delete a collection and its data."""
         await self._session.call("DELETE", _path_of(name), repeatable=False)
 
+    async def aliases(self) -> dict[str, str]:
+        """Each alias, with the name of its collection."""
+        return (await self._session.call("GET", "/v1/aliases", repeatable=True))["aliases"]
+
+    async def set_alias(self, alias: str, name: str) -> None:
+        """Make `alias` stand for this collection, in one atomic step."""
+        path, request = _path_of_alias(alias), body({"collection": check_name(name)})
+        await self._session.call("PUT", path, request, repeatable=True)
+
+    async def drop_alias(self, alias: str) -> None:
+        """Remove an alias. Its collection stays."""
+        await self._session.call("DELETE", _path_of_alias(alias), repeatable=False)
+
     async def upload(self, /, name: str, file: IO[bytes] | Chunks, format: str, **options: Any) -> Job:
         """As a collection's `upload`. The job creates the collection if there is none."""
         return await upload(self._session, _path_of(name), file, format, options)
@@ -97,6 +110,10 @@ class AsyncDatabase:
 
     async def __aexit__(self, *exception: object) -> None:
         await self.close()
+
+
+def _path_of_alias(alias: str) -> str:
+    return f"/v1/aliases/{check_name(alias, 'alias')}"
 
 
 def _path_of(name: str) -> str:

@@ -8,9 +8,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from annservice.core.errors import DiskFull, Error
+from annservice.core.errors import DiskFull, Error, Unavailable
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+NO_FILES = (errno.EMFILE, errno.ENFILE)
 
 
 @contextmanager
@@ -21,11 +22,26 @@ def file_errors(doing: str) -> Iterator[None]:
     except OSError as error:
         if error.errno in NO_ROOM:
             raise no_room(doing) from error
+        if error.errno in NO_FILES:
+            raise no_files(doing) from error
         raise Error(f"Could not {doing}: {error.strerror or error}.") from error
 
 
 def no_room(doing: str) -> DiskFull:
     return DiskFull(f"There is no room on the disk to {doing}. Free some space and try again.")
+
+
+def no_files(doing: str) -> Unavailable:
+    return Unavailable(
+        f"Could not {doing}: Too many open files. Try again, or raise the limit, as `ulimit -n` does."
+    )
+
+
+def lacks_files(error: BaseException | None) -> bool:
+    """Whether the error came of the limit on open files."""
+    while error is not None and getattr(error, "errno", None) not in NO_FILES:
+        error = error.__cause__
+    return error is not None
 
 
 def sync_file(file: BinaryIO) -> None:

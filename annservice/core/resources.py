@@ -1,7 +1,6 @@
 """The process's open files and its heap."""
 
 import ctypes
-import errno
 import math
 import sys
 
@@ -14,13 +13,6 @@ def file_limit() -> float:
 
     soft, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
     return math.inf if soft == resource.RLIM_INFINITY else soft
-
-
-def lacks_files(error: BaseException | None) -> bool:
-    """Whether the error came of the limit on open files."""
-    while error is not None and getattr(error, "errno", None) not in (errno.EMFILE, errno.ENFILE):
-        error = error.__cause__
-    return error is not None
 
 
 def trim_heap() -> None:

@@ -142,11 +142,23 @@ class Database(ABC):
 
     @abstractmethod
     def collections(self) -> list[str]:
-        """The names, sorted."""
+        """The names, sorted. Aliases are not among them."""
 
     @abstractmethod
     def drop_collection(self, name: str) -> None:
-        """Delete a collection and its data."""
+        """Delete a collection and its data. An alias, and a collection that has one, raise `Conflict`."""
+
+    def aliases(self) -> dict[str, str]:
+        """Each alias, with the name of its collection."""
+        raise NotImplementedError(f"{type(self).__name__} does not implement aliases.")
+
+    def set_alias(self, alias: str, name: str) -> None:
+        """Make `alias` stand for this collection, in one atomic step. Handles follow it from their next call."""
+        raise NotImplementedError(f"{type(self).__name__} does not implement set_alias.")
+
+    def drop_alias(self, alias: str) -> None:
+        """Remove an alias. Its collection stays."""
+        raise NotImplementedError(f"{type(self).__name__} does not implement drop_alias.")
 
     @abstractmethod
     def job(self, id: str) -> Job:

@@ -76,9 +76,11 @@ Info: Any = _model(
     projection_id=str | None,
     distortion=_Object | None,
     cluster=_Object | None,
+    collection=(str | None, None),
 )
 Damaged: Any = _model("Damaged", name=str, error=Failure)
 Collections = _model("Collections", {"collections": [_INFO]}, collections=list[Info | Damaged])
+Aliases = _model("Aliases", {"aliases": {"live": "films"}}, aliases=dict[str, str])
 
 Point: Any = _of(records.Point, _POINT)
 Points = _model("Points", {"points": [_POINT]}, points=list[Point | None])

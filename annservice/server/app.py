@@ -17,7 +17,7 @@ from annservice.server.http.problems import problem
 from annservice.server.openapi import completed
 from annservice.server.pages import add_pages
 from annservice.server.prometheus import Exporter
-from annservice.server.routes import collections, imports, operations, points, searches
+from annservice.server.routes import aliases, collections, imports, operations, points, searches
 from annservice.server.routing import Api
 from annservice.server.service import Service
 from annservice.version import __version__
@@ -36,7 +36,7 @@ def create_app(service: Service) -> ASGIApp:
     )
     api, metrics = Api(app, service), Exporter(service)
     # Routes are tried in order, so the one that must be cheapest comes first.
-    for group in (searches, points, collections, imports):
+    for group in (searches, points, collections, aliases, imports):
         group.add_routes(api)
     operations.add_routes(api, metrics)
     add_pages(app)

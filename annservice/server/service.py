@@ -50,15 +50,10 @@ class Service:
         else:
             self._database = LocalDatabase(None if self.settings.data == IN_MEMORY else self.settings.data)
         warm_up()
-        for name in self._database.collections():
-            try:
-                with suppress(Corrupt):  # The store logs it.
-                    self._database.collection(name)
-            except Error as error:
-                log.error("Collection %r cannot be opened, and the others are served. %s", name, error)
         if self.cluster:
-            with suppress(Unavailable):  # Writes need no workers, and /readyz tells of their absence.
-                self.cluster.wait_until_ready()
+            _load_onto_workers(self.cluster)
+        else:
+            self._database.verify_in_background()
         self.ready = True
 
     def close(self) -> None:
@@ -67,3 +62,15 @@ class Service:
             pool.close()
         if self._database is not None:
             self._database.close()
+
+
+def _load_onto_workers(cluster: "ClusterDatabase") -> None:
+    """They hold only the segments of open collections."""
+    for name in cluster.collections():
+        try:
+            with suppress(Corrupt):  # The store logs it.
+                cluster.collection(name)
+        except Error as error:
+            log.error("Collection %r cannot be opened, and the others are served. %s", name, error)
+    with suppress(Unavailable):  # Writes need no workers, and /readyz tells of their absence.
+        cluster.wait_until_ready()

@@ -13,7 +13,8 @@ from annservice.core.concurrency.background import BackgroundTask
 from annservice.core.concurrency.forking import after_fork
 from annservice.core.concurrency.threads import raise_if_stopped, uninterrupted
 from annservice.core.errors import Corrupt, Error, Unavailable
-from annservice.core.resources import file_limit, lacks_files, trim_heap
+from annservice.core.files import lacks_files
+from annservice.core.resources import file_limit, trim_heap
 from annservice.model.records import Info
 from annservice.store.holds import Entry, Hold
 from annservice.store.open_collection import OpenCollection, unreadable

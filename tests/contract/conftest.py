@@ -32,6 +32,8 @@ def backend(request, tmp_path_factory):
 def db(backend):
     """A database with no collections."""
     yield backend
+    for alias in backend.aliases():
+        backend.drop_alias(alias)
     for name in backend.collections():
         backend.drop_collection(name)
 

@@ -8,7 +8,7 @@ from tests.server.keys import FULL_KEY, READ_KEY, bearer
 OPEN = {"health", "readiness"}
 READING = {
     *("search", "search_batch", "near", "audit", "get_points", "get_point", "count_points", "scroll"),
-    *("list_collections", "get_collection", "get_job", "get_metrics", "facets"),
+    *("list_collections", "get_collection", "get_job", "get_metrics", "facets", "query", "list_aliases"),
 }
 
 
@@ -23,7 +23,7 @@ def test_every_route_with_no_key_a_wrong_key_and_the_read_key(anonymous):
     walked = set()
     for template, operations in anonymous.get("/openapi.json").json()["paths"].items():
         for method, operation in operations.items():
-            name, path = operation["operationId"], template.format(name="absent", id="1")
+            name, path = operation["operationId"], template.format(name="absent", id="1", alias="absent")
             walked.add(name)
             for headers in wrong_keys:
                 response = anonymous.request(method, path, headers=headers)

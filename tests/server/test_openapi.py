@@ -41,7 +41,7 @@ def test_every_route_is_documented_and_has_examples_that_work(http, description)
             continue
         http.put("/v1/collections/films", json={"dim": 3, "metric": "cosine"})
         http.post("/v1/collections/films/points", json={"points": [{"id": 1, "vector": [1, 1, 1]}]})
-        if method == "PUT":
+        if (method, path) == ("PUT", "/v1/collections/{name}"):
             http.delete("/v1/collections/films")
         body = (
             example(description, operation["requestBody"]["content"]) if "requestBody" in operation else None
@@ -50,7 +50,7 @@ def test_every_route_is_documented_and_has_examples_that_work(http, description)
             item["name"]: item["example"] for item in operation.get("parameters", []) if "example" in item
         }
         sent = {"content" if isinstance(body, str) else "json": body}
-        response = http.request(method, path.format(name="films", id=1), params=query, **sent)
+        response = http.request(method, path.format(name="films", id=1, alias="live"), params=query, **sent)
         assert response.is_success, (path, response.text)
 
 
@@ -63,6 +63,9 @@ def test_schemathesis_finds_no_failure_and_no_mismatch(http, keyed, films, tmp_p
         include-operation-id = "drop_collection"
         parameters = {{ "path.name" = "doomed" }}
         [[operations]]
+        include-path-regex = "alias}}"
+        parameters = {{ "path.alias" = "fuzzed" }}
+        [[operations]]
         include-path-regex = "name"
         exclude-method = ["PUT", "DELETE"]
         parameters = {{ "path.name" = "{name}" }}
@@ -73,5 +76,6 @@ def test_schemathesis_finds_no_failure_and_no_mismatch(http, keyed, films, tmp_p
     command += ["--phases", "examples,coverage,fuzzing", "--max-examples", "10", "--seed", "1"]
     command += ["--generation-database", "none", "--suppress-health-check", "all"]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    http.delete("/v1/aliases/fuzzed")
     assert result.returncode == 0, result.stdout + result.stderr
     assert http.get(films).json()["generation"] > 1

@@ -15,6 +15,7 @@ import trustme
 import annservice
 from annservice.cli.serve import serve
 from annservice.server.settings import OPTIONS
+from tests.core.support import eventually
 from tests.packaging.dockerfile import ROOT
 from tests.server import raw
 from tests.servers import running_server
@@ -105,7 +106,7 @@ def test_neither_few_open_files_nor_an_unreadable_collection_stop_a_start(tmp_pa
         listed = httpx.get(f"{server.url}/v1/collections").json()["collections"]
         assert (len(listed), [info["name"] for info in listed if "error" in info]) == (20, ["c7"])
         assert 'annservice_corrupt{collection="c7"} 1.0' in httpx.get(f"{server.url}/metrics").text
-        assert "Collection 'c7' cannot be opened" in server.log()
+        eventually(lambda: "Collection 'c7' cannot be opened" in server.log())
 
 
 @pytest.mark.parametrize(

@@ -13,8 +13,6 @@ from annservice.server.http.auth import Access
 from annservice.server.routes import COLLECTION
 from annservice.server.routing import Api, accepted, reply
 from annservice.server.schemas import Configure, Create, Name
-from annservice.store import editing
-from annservice.store.open_collection import OpenCollection
 
 _EXIST_OK = {
     "description": "With false, an existing collection is a conflict whatever its settings.",
@@ -28,7 +26,8 @@ def add_routes(api: Api) -> None:
     @api.route("GET /v1/collections", Access.READ, service.status_pool, answers.Collections)
     def list_collections() -> Any:
         """Every collection's info. A damaged one has only its name and error."""
-        return {"collections": list(infos(service.database, Error))}
+        database = service.database
+        return {"collections": list(infos(database, Error, lambda name: database.summary(name).info))}
 
     @api.route(
         f"PUT {COLLECTION}",
@@ -47,18 +46,18 @@ def add_routes(api: Api) -> None:
         return reply(service.database.collection(name).info(), 201 if created else 200)
 
     @api.route(f"GET {COLLECTION}", Access.READ, service.status_pool, answers.Info)
-    def get_collection(collection: OpenCollection) -> Any:
+    def get_collection(name: Name) -> Any:
         """Settings, size, the state of the index, and the audit of the promise."""
-        return collection.info()
+        return service.database.collection(name).info()
 
     @api.route(f"PATCH {COLLECTION}", Access.FULL, service.write_pool, answers.Info)
-    def configure_collection(collection: OpenCollection, body: Configure) -> Any:
+    def configure_collection(name: Name, body: Configure) -> Any:
         """Change the promise, the graph, the audit or the metadata. Nothing needs to be written again."""
-        return editing.configure(collection, body)
+        return service.database.collection(name).configure(**body)
 
-    @api.route(f"DELETE {COLLECTION}", Access.FULL, service.write_pool, status=204)
+    @api.route(f"DELETE {COLLECTION}", Access.FULL, service.write_pool, status=204, errors=[409])
     def drop_collection(name: Name) -> Response:
-        """Delete a collection and its data."""
+        """Delete a collection and its data. An alias, and a collection that has one, are refused."""
         service.database.drop_collection(name)
         return Response(status_code=204)
 

@@ -12,7 +12,7 @@ from urllib.parse import quote
 
 from annservice.core.concurrency.forking import state_lock
 from annservice.core.errors import Conflict, Corrupt, Error
-from annservice.core.files import NO_ROOM, no_room
+from annservice.core.files import NO_ROOM, lacks_files, no_files, no_room
 
 _DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR", "SQLITE_CONSTRAINT", "SQLITE_IOERR_SHORT_READ")
 _raise_from_errno = ctypes.pythonapi.PyErr_SetFromErrno
@@ -97,7 +97,10 @@ def _sqlite_errors() -> Iterator[None]:
 
 def _translated(error: Exception) -> Error:
     name = getattr(error, "sqlite_errorname", "SQLITE_CORRUPT")
-    cause = _last_system_error() if name.startswith("SQLITE_IOERR") else None
+    cause = _last_system_error() if name.startswith(("SQLITE_IOERR", "SQLITE_CANTOPEN")) else None
+    if lacks_files(cause):
+        error.__cause__ = cause
+        return no_files("use the catalog")
     # SQLite reports a quota or a limit on file size as any other failed write. A failed sync may have stored.
     if name == "SQLITE_FULL" or (name == "SQLITE_IOERR_WRITE" and cause and cause.errno in NO_ROOM):
         return no_room("store the write")
