@@ -73,6 +73,10 @@ def check_vector(values: ArrayLike, dim: int, metric: Metric, name: str = "vecto
     array = as_numbers(values, name, dim)
     if array.ndim != 1:
         raise InvalidInput(f"{name} has shape {array.shape}. Pass one vector of {dim} numbers.")
+    # One product shows that no value is NaN or too large, and that not all are zero in float32.
+    is_plain = array.dtype.char in "fd" and len(array) == dim and not metric.is_binary
+    if is_plain and 1e-30 < float(np.vdot(array, array)) < MAX_MAGNITUDE**2 / 2:
+        return array.astype(np.float32)
     return check_vectors(array, dim, metric, name)[0]
 
 

@@ -1,7 +1,7 @@
 """Vectors, answers and errors as REST carries them, in both directions."""
 
 import binascii
-from array import array
+import struct
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any, TypeVar
@@ -72,8 +72,8 @@ def vectors_from_json(values: Any, dim: int, metric: Metric, projected_dim: int 
 def _from_numbers(values: list[Any], name: str) -> Array:
     # Unlike `np.asarray`, this gives up at the first string, instead of widening every value to its length.
     try:
-        return np.frombuffer(array("d", values))
-    except (TypeError, OverflowError):
+        return np.frombuffer(struct.pack(f"{len(values)}d", *values))
+    except (struct.error, OverflowError):
         _only_numbers(values, name)
         raise InvalidInput(
             f"{name} holds {shown(max(values, key=abs))}. Pass magnitudes of at most 1e15."

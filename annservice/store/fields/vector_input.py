@@ -5,15 +5,13 @@ from typing import Any
 import numpy as np
 
 from annservice.core.arrays import Array
+from annservice.core.concurrency.hurry import afford
 from annservice.core.errors import InvalidInput
 from annservice.core.projections import Projection
-from annservice.core.vectors import MAX_MAGNITUDE, check_vector, check_vectors
+from annservice.core.vectors import check_vector, check_vectors
 from annservice.model.records import Vector, Vectors
 from annservice.model.sparse import holds_sparse, is_sparse, sparse_rows
 from annservice.store.fields.dense_definition import Definition
-
-_FLOAT32 = np.dtype(np.float32)
-_SAFE_SQUARE = MAX_MAGNITUDE**2 / 2
 
 
 class VectorInput:
@@ -23,7 +21,6 @@ class VectorInput:
         self._metric = definition.settings.metric
         self._projection = projection
         self.is_projected = projection is not None
-        self._plain_shape = None if self.is_projected or self._metric.is_binary else (self._dim,)
 
     def rows(self, vectors: Vectors, name: str = "vectors") -> Array:
         """Any number of vectors in stored form. It may share memory with `vectors`."""
@@ -36,13 +33,7 @@ class VectorInput:
 
     def row(self, vector: Vector, name: str = "vector") -> Array:
         """Exactly one vector, as a matrix of one row."""
-        is_stored_form = (
-            type(vector) is np.ndarray and vector.shape == self._plain_shape and vector.dtype == _FLOAT32
-        )
-        # One product shows that no value is NaN or too large, and that not all are zero.
-        if is_stored_form and vector.flags.c_contiguous and 0 < float(np.vdot(vector, vector)) < _SAFE_SQUARE:
-            return vector[None]
-        if not is_sparse(vector):
+        if type(vector) is np.ndarray or not is_sparse(vector):
             return self._projected(check_vector(vector, self._dim, self._metric, name)[None], name)
         if len(rows := self._from_sparse(vector, name)) != 1:
             raise InvalidInput(f"{name} has {len(rows):,} rows. Pass one vector.")
@@ -67,5 +58,6 @@ class VectorInput:
     def _projected(self, rows: Any, name: str) -> Array:
         if self._projection is None:
             return rows
+        afford()
         projected = self._projection.transform(rows)
         return check_vectors(projected, self._stored_dim, self._metric, f"The projection of {name}")
