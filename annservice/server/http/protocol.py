@@ -28,6 +28,30 @@ class _Flow(FlowControl):
             super().resume_reading()
 
 
+class _Corked:
+    """uvicorn writes an answer's head and body apart. Together they take one system call, and wake the client once."""
+
+    def __init__(self, transport: asyncio.Transport) -> None:
+        self._transport, self._head, self.is_closing = transport, b"", transport.is_closing
+
+    def write(self, data: bytes) -> None:
+        if self._head:
+            self._transport.writelines((self._head, data))
+            self._head = b""
+        elif data.startswith(b"HTTP/1.1 200"):
+            self._head = data
+        else:
+            self._transport.write(data)
+
+    def flush(self) -> None:
+        if self._head:
+            self.write(b"")
+
+    def close(self) -> None:
+        self.flush()
+        self._transport.close()
+
+
 class Http(HttpToolsProtocol):
     """Without a limit, a client with no key could fill the memory with endless headers or trailers.
 
@@ -50,7 +74,7 @@ class Http(HttpToolsProtocol):
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
-        self.flow = _Flow(transport, self.pipeline)
+        self.flow, self._corked = _Flow(transport, self.pipeline), _Corked(transport)
 
     def data_received(self, data: bytes) -> None:
         self._unset_keepalive_if_required()
@@ -92,6 +116,7 @@ class Http(HttpToolsProtocol):
         self._refused, earlier = True, self._last_whole
 
         def close() -> None:
+            self._corked.flush()
             is_answered = self.cycle is not earlier and self.cycle.response_started
             if not (is_answered or self.transport.is_closing()):
                 self.send_400_response(reason)
@@ -111,12 +136,17 @@ class Http(HttpToolsProtocol):
         self._section_ended, self._body_bytes = True, 0
         self.scope["hung_up"] = self.transport.is_closing  # type: ignore[typeddict-unknown-key]
         super().on_headers_complete()
+        self.cycle.transport = self._corked  # type: ignore[assignment]
         self.headers = []  # Trailers are added to this list, and must not pass for headers.
 
     def on_body(self, body: bytes) -> None:
         self._free_bytes += len(body)
         self._body_bytes += len(body)
         super().on_body(body)
+
+    def on_response_complete(self) -> None:
+        self._corked.flush()
+        super().on_response_complete()
 
     def on_chunk_header(self) -> None:
         self._free_bytes += _FREE_BYTES_A_CHUNK
