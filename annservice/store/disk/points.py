@@ -6,6 +6,7 @@ thread, getting it back once a row would cost far more than the row.
 
 import zlib
 from collections.abc import Iterator, Sequence
+from functools import cache
 from itertools import chain
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 import orjson
 
 from annservice.core.arrays import Array
+from annservice.core.concurrency.hurry import afford, thread
 from annservice.core.errors import Corrupt, InvalidInput
 from annservice.core.options import MAX_ID
 from annservice.model.ids import key_of, keys_of
@@ -26,6 +28,7 @@ BEFORE_ALL_IDS = -1
 # With payloads of up to 1 MiB, this keeps a joined value below SQLite's limit on length.
 ROWS_AT_ONCE = 256
 _IDS_AT_ONCE = 1 << 16
+_WORK_OF_A_ROW, _WORK_OF_A_BYTE = 1 << 15, 16
 _SERIALS_AND_IDS = (
     "SELECT json_group_array(serial), json_group_array(CASE WHEN quoted THEN CAST(key AS TEXT) ELSE key END)"
 )
@@ -33,6 +36,7 @@ _SERIALS_AND_IDS = (
 
 def find(connection: Connection, ids: list[Id]) -> tuple[list[int], list[Id]]:
     """The serials of those of the points that exist, each once, and their ids as they were written."""
+    afford(_WORK_OF_A_ROW * len(ids))
     serials, written = [], []
     for keys in _chunks(list(dict.fromkeys(keys_of(ids)))):
         found = _serials_and_ids(connection, f"FROM ids WHERE key IN ({_marks('?', len(keys))})", keys)
@@ -114,16 +118,26 @@ def write_payloads(connection: Connection, serials: Sequence[int], payloads: lis
 
 def read_payloads(connection: Connection, serials: Sequence[int]) -> dict[int, bytes]:
     """Those that are stored and sound, by serial."""
+    afford(_WORK_OF_A_ROW * len(serials))
     payloads: dict[int, bytes] = {}
     for some in _chunks(serials):
-        [(found, checksums, joined)] = connection.run(
-            "SELECT json_group_array(serial), json_group_array(checksum), group_concat(json, char(10)) "
-            f"FROM payloads WHERE serial IN ({_marks('?', len(some))})",
-            some,
-        )
-        rows = zip(_parsed(found), _parsed(checksums), (joined or b"").split(b"\n"), strict=False)
-        payloads |= {serial: text for serial, checksum, text in rows if zlib.crc32(text) + serial == checksum}
+        longest = thread.allowance // (_WORK_OF_A_BYTE * len(some))
+        [(found, joined)] = connection.run(_payloads_statement(len(some)), [*some, longest])
+        for (serial, checksum), text in zip(_parsed(found), (joined or b"").split(b"\n"), strict=False):
+            if zlib.crc32(text) + serial == checksum:
+                payloads[serial] = text
+        if not all(map(payloads.__contains__, some)):
+            afford()  # It may be one that is too long to read in a hurry.
     return payloads
+
+
+@cache
+def _payloads_statement(count: int) -> str:
+    """`IN` would first build an index of the serials. `length` reads only a row's header."""
+    return (
+        "SELECT json_group_array(json_array(serial, checksum)), group_concat(json, char(10)) "
+        f"FROM (VALUES {_marks('(?)', count)}) CROSS JOIN payloads ON serial = column1 WHERE length(json) <= ?"
+    )
 
 
 def in_order(payloads: dict[int, bytes], serials: Sequence[int]) -> list[bytes]:
