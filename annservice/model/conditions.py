@@ -45,6 +45,13 @@ class Among:
 
 
 @dataclass(slots=True, eq=False)
+class Has:
+    """The point has a value in this field."""
+
+    field: str
+
+
+@dataclass(slots=True, eq=False)
 class Element:
     """One element at the key meets the condition. With `is_value`, that speaks of the element as the key ""."""
 
@@ -74,7 +81,7 @@ class Checked:
     candidates: "Condition"
 
 
-Condition = Terms | Contains | Among | Element | Not | Junction | Checked
+Condition = Terms | Contains | Among | Has | Element | Not | Junction | Checked
 EVERYTHING = Junction(True, [])
 
 
@@ -83,13 +90,13 @@ def one_of(key: str, terms: Iterable[bytes]) -> Terms:
 
 
 def holds(condition: Condition, payload: Any, among: Container[Condition]) -> bool:
-    """`among` has those conditions on ids that the payload's point meets."""
+    """`among` has those conditions on ids and fields that the payload's point meets."""
     match condition:
         case Terms(key):
             return any(map(condition.covers, terms_at(payload, key)))
         case Contains(key, text):
             return any(term[:1] in STRINGS and text in term[1:] for term in terms_at(payload, key))
-        case Among():
+        case Among() | Has():
             return condition in among
         case Element(key, inner, is_value):
             elements = (

@@ -19,6 +19,7 @@ from annservice.model.conditions import (
     Condition,
     Contains,
     Element,
+    Has,
     Junction,
     Not,
     Terms,
@@ -41,7 +42,7 @@ class ParsedFilter:
 
     condition: Condition
     keys: set[str]
-    listed: list[Among | Contains | Checked] = field(default_factory=list)
+    listed: list[Among | Has | Contains | Checked] = field(default_factory=list)
 
 
 def parse_filter(filter: object, *, writes: bool = False, name: str = "filter") -> ParsedFilter | None:
@@ -88,7 +89,9 @@ def _within_limits(parsed: ParsedFilter, needed: set[str]) -> ParsedFilter:
     if len(parsed.keys) <= MAX_INDEXED_KEYS and max([0, *map(len, parsed.keys)]) <= MAX_KEY_LENGTH:
         return parsed
     scan = Checked(parsed.condition, EVERYTHING)
-    return ParsedFilter(scan, needed, [*(each for each in parsed.listed if isinstance(each, Among)), scan])
+    return ParsedFilter(
+        scan, needed, [*(each for each in parsed.listed if isinstance(each, Among | Has)), scan]
+    )
 
 
 def exists(key: str) -> Terms:
@@ -123,8 +126,13 @@ class _Parser:
         if key == "$id" and not self._elements:
             self._count(len(ids := check_ids(value, name)))
             return Among(ids)
+        if key == "$has" and not self._elements:
+            self._count(1)
+            if not isinstance(value, str):
+                raise InvalidInput(f"{name} is {shown(value)}. Pass the name of a field.")
+            return Has(value)
         if key not in _JOINERS:
-            known = "$and, $or or $not" if self._elements else "$and, $or, $not or $id"
+            known = "$and, $or or $not" if self._elements else "$and, $or, $not, $id or $has"
             raise InvalidInput(f"{parent} has the key {shown(key)}. Pass a payload's key, {known}.")
         if not isinstance(value, list | tuple) or not value:
             raise InvalidInput(f"{name} is {shown(value)}. Pass a list of one or more filters.")
@@ -310,7 +318,7 @@ def _note_needs(condition: Condition, parsed: ParsedFilter) -> None:
             _note_needs(each, parsed)
     elif type(condition) is Not:
         _note_needs(condition.condition, parsed)
-    elif type(condition) is Among:
+    elif type(condition) is Among or type(condition) is Has:
         parsed.listed.append(condition)
     elif type(condition) is Contains:
         parsed.keys.add(condition.key)

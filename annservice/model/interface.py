@@ -1,7 +1,7 @@
 """The one interface of embedded and remote databases."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self, Unpack
 
 from annservice.core.options import (
@@ -13,7 +13,19 @@ from annservice.core.options import (
 )
 from annservice.core.results import AuditReport
 from annservice.model.queries import QueryKeywords
-from annservice.model.records import Answer, Filter, Id, Info, Job, Page, Payload, Point, Vector, Vectors
+from annservice.model.records import (
+    Answer,
+    FieldValues,
+    Filter,
+    Id,
+    Info,
+    Job,
+    Page,
+    Payload,
+    Point,
+    Vector,
+    Vectors,
+)
 
 
 class Collection(ABC):
@@ -25,13 +37,15 @@ class Collection(ABC):
     def upsert(
         self,
         ids: Sequence[Id] | None,
-        vectors: Vectors,
+        vectors: Vectors = None,
         payloads: Sequence[Payload | None] | None = None,
         *,
+        fields: FieldValues | None = None,
         where: Filter | None = None,
     ) -> list[Id]:
         """Write whole points and return their ids. With `ids=None` they get UUID strings.
 
+        `fields` has the values of further fields by name. There, and then in `vectors`, None stands for no value.
         With `where`, a point that exists is replaced only if it matches, and only the ids written are returned.
         """
 
@@ -65,6 +79,10 @@ class Collection(ABC):
     @abstractmethod
     def get(self, ids: Sequence[Id], *, with_payload: bool | Sequence[str] = True) -> list[Point | None]:
         """The points, with None where one is missing."""
+
+    def set_fields(self, ids: Sequence[Id], fields: FieldValues) -> int:
+        """Replace values in some fields, or with None remove them, and keep the rest. Returns how many were found."""
+        raise NotImplementedError(f"{type(self).__name__} does not implement set_fields.")
 
     @abstractmethod
     def set_payload(
@@ -109,12 +127,20 @@ class Collection(ABC):
         raise NotImplementedError(f"{type(self).__name__} does not implement facets.")
 
     @abstractmethod
-    def configure(self, **settings: Unpack[ConfigureKeywords]) -> Info:
-        """Change settings, and return `info()`."""
+    def configure(self, *, field: str | None = None, **settings: Unpack[ConfigureKeywords]) -> Info:
+        """Change the settings of `vector` or of another dense `field`, and return `info()`."""
+
+    def add_field(self, name: str, definition: Mapping[str, Any]) -> Info:
+        """Add a field such as `{"type": "text"}`, and return `info()`. A text field is filled from the payloads."""
+        raise NotImplementedError(f"{type(self).__name__} does not implement add_field.")
+
+    def drop_field(self, name: str) -> Info:
+        """Delete a field and its values, and return `info()`."""
+        raise NotImplementedError(f"{type(self).__name__} does not implement drop_field.")
 
     @abstractmethod
     def info(self) -> Info:
-        """`name`, `settings`, `metadata`, `count`, `generation`, `bytes`, `index` and `audit`, as JSON values."""
+        """`name`, `settings`, `metadata`, `count`, `generation`, `bytes`, `index`, `audit` and `fields`."""
 
     @abstractmethod
     def optimize(self, wait: bool = True) -> Job:
@@ -128,13 +154,17 @@ class Database(ABC):
     def create_collection(
         self,
         name: str,
-        dim: int,
+        dim: int | None = None,
         metric: str = "l2",
         *,
+        fields: Mapping[str, Mapping[str, Any]] | None = None,
         exist_ok: bool = False,
         **settings: Unpack[CreateKeywords],
     ) -> Collection:
-        """Raises `Conflict` if the name is taken, unless `exist_ok` is set and the settings agree."""
+        """`dim` and `metric` describe the field `vector`, and `fields` defines further ones by name.
+
+        Raises `Conflict` if the name is taken, unless `exist_ok` is set and the settings agree.
+        """
 
     @abstractmethod
     def collection(self, name: str) -> Collection:

@@ -1,6 +1,6 @@
 """What collections take and return. Attributes are named as in the REST answers."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,11 +18,13 @@ As a query, `{"id": ...}` stands for the vector of a stored point.
 """
 Vectors = Any
 """A matrix, or a sequence of `Vector`."""
+FieldValues = Mapping[str, Any]
+"""By the name of a field, its value for each point of a batch, or None where a point has none."""
 
 
 @dataclass(slots=True)
 class Hit:
-    """One neighbour. `payload` and `vector` are None unless the search asked for them.
+    """One neighbour. `payload`, `vector` and `fields` are None unless the search asked for them.
 
     `score` is −`distance`, in fused hits and those of exact fields. `group` is the value of `group_by`'s key.
     """
@@ -33,6 +35,7 @@ class Hit:
     vector: list[float] | None = None
     score: float | None = None
     group: str | float | bool | None = None
+    fields: dict[str, Any] | None = None
 
     def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
         Hit.__init__(self, **state[1])
@@ -59,11 +62,18 @@ class Answer:
 
 @dataclass(slots=True)
 class Point:
-    """A stored point. One written without a payload has an empty one."""
+    """A stored point. One written without a payload has an empty one.
+
+    In a collection with further fields, `fields` has the point's value in each where it has one, except for text.
+    """
 
     id: Id
     vector: list[float] | None
     payload: Payload | None
+    fields: dict[str, Any] | None = None
+
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        Point.__init__(self, **state[1])
 
 
 @dataclass(slots=True)
@@ -99,3 +109,7 @@ class Batch:
     payloads: Sequence[Payload | None] | None = None
     projected: bool = False
     skipped: int = 0
+    fields: FieldValues | None = None
+
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        Batch.__init__(self, **state[1])

@@ -5,17 +5,17 @@ from typing import Annotated, Any, NamedTuple
 
 import orjson
 
-from annservice.core.arrays import Array
 from annservice.core.declarations import Kind, Option, integer, required, switch
 from annservice.core.errors import InvalidInput
 from annservice.core.options import MAX_ID, WITH_PAYLOAD, check_key
 from annservice.model.conditions import EVERYTHING
 from annservice.model.filters import ParsedFilter, parse_filter
-from annservice.model.ids import MAX_ID_BYTES, check_ids, keys_of
+from annservice.model.ids import MAX_ID_BYTES, check_ids
 from annservice.model.payloads import check_keys, encode_payload
 from annservice.model.records import Id, Payload
 
 MAX_HITS = 1_000_000
+MAX_FIELDS = 16
 VECTOR = "vector"
 """The field that a collection's `dim` and `metric` describe."""
 
@@ -67,28 +67,6 @@ def _check_choice(call: str, request: "Delete | SetPayload | DeletePayload", if_
         raise InvalidInput(f"{call} takes either ids or a filter. Pass exactly one of them.")
     if request.filter is _EVERYTHING:
         raise InvalidInput(f"filter is empty, and would {if_empty}")
-
-
-class Upsert(NamedTuple):
-    """One column of values for each field. Without `ids`, the points are numbered when they are stored."""
-
-    ids: list[Id] | None
-    columns: dict[str, Array]
-    payloads: list[bytes] | None
-
-    def last_of_each_id(self) -> "Upsert":
-        if self.ids is None:
-            return self
-        last = dict(zip(keys_of(self.ids), range(len(self.ids)), strict=True))
-        if len(last) == len(self.ids):
-            return self
-        return self.at(sorted(last.values()))
-
-    def at(self, rows: list[int]) -> "Upsert":
-        assert self.ids is not None
-        payloads = self.payloads and [self.payloads[row] for row in rows]
-        columns = {field: column[rows] for field, column in self.columns.items()}
-        return Upsert([self.ids[row] for row in rows], columns, payloads)
 
 
 class Ids(NamedTuple):

@@ -13,7 +13,7 @@ from annservice.core.errors import Error, InvalidInput, TooLarge
 from annservice.core.metrics import Metric
 from annservice.core.results import Promise
 from annservice.core.scalars import shown
-from annservice.model.records import Answer, Hit, Vector, Vectors
+from annservice.model.records import Answer, Hit, Point, Vector, Vectors
 
 MAX_BODY_BYTES = 64 << 20
 MAX_PROJECTED_NUMBERS = 1 << 26
@@ -50,9 +50,17 @@ def vector_from_json(value: Any, dim: int, metric: Metric, name: str = "vector")
     raise InvalidInput(f"{name} is {shown(value)}. Pass a list of {dim} numbers, or their base64.")
 
 
-def vectors_from_json(values: Any, dim: int, metric: Metric, projected_dim: int | None) -> Vectors:
+def vectors_from_json(
+    values: Any,
+    dim: int,
+    metric: Metric,
+    projected_dim: int | None,
+    name: str = "vectors",
+    with_gaps: bool = False,
+) -> Vectors:
+    """`with_gaps` lets null stand for no value."""
     if not isinstance(values, list):
-        raise InvalidInput(f"vectors is {shown(values)}. Pass a list of vectors.")
+        raise InvalidInput(f"{name} is {shown(values)}. Pass a list of vectors.")
     if projected_dim and len(values) * projected_dim > MAX_PROJECTED_NUMBERS:
         raise TooLarge(
             f"Once projected, {len(values):,} vectors pass the limit of {MAX_PROJECTED_NUMBERS:,} numbers "
@@ -60,10 +68,12 @@ def vectors_from_json(values: Any, dim: int, metric: Metric, projected_dim: int 
         )
     vectors = []
     for row, value in enumerate(values):
-        vector = vector_from_json(value, dim, metric, f"vectors[{row}]")
+        vector = (
+            None if with_gaps and value is None else vector_from_json(value, dim, metric, f"{name}[{row}]")
+        )
         if isinstance(vector, np.ndarray) and len(vector) != dim:
             raise InvalidInput(
-                f"vectors[{row}] has {len(vector)} values, but dim is {dim}. Pass {dim} values."
+                f"{name}[{row}] has {len(vector)} values, but dim is {dim}. Pass {dim} values."
             )
         vectors.append(vector)
     return vectors or np.empty((0, dim), np.float32)
@@ -108,6 +118,12 @@ def _from_base64(text: str, dim: int, metric: Metric, name: str) -> Array:
     return bits[:dim]
 
 
+def point_to_json(point: Point) -> dict[str, Any]:
+    """`fields` appears only in a collection that has further ones."""
+    shaped = {"id": point.id, "vector": point.vector, "payload": point.payload}
+    return shaped if point.fields is None else {**shaped, "fields": point.fields}
+
+
 def answer_to_json(answer: Answer) -> dict[str, Any]:
     """What an answer may lack appears only where it has a value."""
     hits: list[dict[str, Any]] = []
@@ -119,6 +135,8 @@ def answer_to_json(answer: Answer) -> dict[str, Any]:
             shaped["score"] = hit.score
         if hit.group is not None:
             shaped["group"] = hit.group
+        if hit.fields is not None:
+            shaped["fields"] = hit.fields
     document: dict[str, Any] = {"hits": hits, "promise": _promise_to_json(answer.promise)}
     if answer.more is not None:
         document["more"] = answer.more
@@ -140,6 +158,7 @@ def answer_from_json(document: Mapping[str, Any]) -> Answer:
             hit.get("vector"),
             hit.get("score"),
             hit.get("group"),
+            hit.get("fields"),
         )
         for hit in document["hits"]
     ]

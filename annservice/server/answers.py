@@ -37,6 +37,7 @@ _INFO = {
     "projection_id": None,
     "distortion": None,
     "cluster": None,
+    "fields": {},
 }
 _POINT = {"id": 1, "vector": [0.9, 0.1, 0.0], "payload": {"year": 2016}}
 _ANSWER = {
@@ -76,6 +77,7 @@ Info: Any = _model(
     projection_id=str | None,
     distortion=_Object | None,
     cluster=_Object | None,
+    fields=dict[str, _Object],
     collection=(str | None, None),
 )
 Damaged: Any = _model("Damaged", name=str, error=Failure)

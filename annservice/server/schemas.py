@@ -8,23 +8,34 @@ from uuid import uuid4
 
 from fastapi import Path
 
-from annservice.core.declarations import Kind, Option, Options, checked, declared, read, required, switch
+from annservice.core.declarations import (
+    Kind,
+    Option,
+    Options,
+    checked,
+    choice,
+    declared,
+    read,
+    required,
+    switch,
+)
 from annservice.core.errors import InvalidInput
 from annservice.core.options import CALLS, CONFIGURE, CREATE
 from annservice.core.scalars import shown
 from annservice.model import queries, requests
 from annservice.model.filters import ParsedFilter
 from annservice.model.names import NAME
-from annservice.model.records import Vectors
-from annservice.model.wire import vectors_from_json
 from annservice.server.http.bodies import check_shape
 from annservice.store.editing import check_points
+from annservice.store.fields import FIELD_TYPES
 from annservice.store.open_collection import OpenCollection
 from annservice.store.query import requests as typed
 from annservice.store.query.requests import check_batch, check_query, check_search
+from annservice.store.write import batches
 
 Document = dict[str, Any]
 Name = Annotated[str, Path(description="The collection.", pattern=f"^{NAME.pattern}$", examples=["films"])]
+FieldName = Annotated[str, Path(description="The field.", pattern=f"^{NAME.pattern}$", examples=["title"])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +84,50 @@ _TREE = {
         "Orders the candidates by their exact distances in a field.",
     ),
 }
+_VALUE = {"anyOf": [*_FORMS, {"type": "array", "items": {"anyOf": _FORMS[:2]}}, {"type": "null"}]}
+_VALUE_TEXT = (
+    "A `dense` value is a vector, a `sparse` one has `indices` and `values`, and a `multi` one is a list of vectors "
+    "or the base64 of all of them."
+)
+_TYPE = required(choice(list(FIELD_TYPES)), "Each type takes only its own settings.")
+
+
+def _field_settings() -> Options:
+    """Those of all types together. A setting of several is described as the first has it, which allows the most."""
+    settings: dict[str, Option] = {}
+    for name in {name: None for kind in FIELD_TYPES.values() for name in kind.OPTIONS}:
+        kinds = [kind for kind in FIELD_TYPES.values() if name in kind.OPTIONS]
+        option = kinds[0].OPTIONS[name]
+        settings[name] = Option(
+            option.kind, f"For {' and '.join(f'`{k.type}`' for k in kinds)}. {option.text}"
+        )
+    return settings
+
+
+_DEFINITION = {"type": _TYPE, **_field_settings()}
+_CREATE = {
+    **CREATE,
+    "dim": Option(CREATE["dim"].kind, f"{CREATE['dim'].text} It may be left out if there are `fields`."),
+    "fields": Option(
+        Kind({"type": "object", "additionalProperties": {"$ref": "#/components/schemas/FieldDefinition"}}),
+        f"Up to {requests.MAX_FIELDS} further fields, by name.",
+    ),
+}
+_CONFIGURE = {**CONFIGURE, "field": Option(Kind({"type": "string"}), "A dense field. By default, `vector`.")}
+_NEW_VALUES = {
+    "ids": declared(requests.Ids)["ids"],
+    "fields": required(
+        Kind({"type": "object", "additionalProperties": {"type": ["array", "null"], "items": _VALUE}}),
+        f"By field, a value for each id, or null to remove it. {_VALUE_TEXT}",
+    ),
+}
 NEW_POINT = {
     "id": Option(Kind(requests.ID_SCHEMA), "Without one, the point gets a UUID."),
-    "vector": required(Kind({"anyOf": _FORMS}), _FORMS_TEXT),
+    "vector": Option(Kind({"anyOf": _FORMS}), f"{_FORMS_TEXT} Required, unless there are further fields."),
     "payload": Option(Kind({"type": "object"}), "Any JSON object of up to 1 MiB."),
+    "fields": Option(Kind({"type": "object", "additionalProperties": _VALUE}), f"By field. {_VALUE_TEXT}"),
 }
+_WITH_VECTOR = {**NEW_POINT, "vector": required(*NEW_POINT["vector"][:2])}
 PARTS = {
     "NewPoint": NEW_POINT,
     "InnerSearch": {"vector": _QUERY, **queries.INNER_SEARCH},
@@ -92,18 +142,46 @@ _REPAIR = {"repair": switch("Rebuild damaged derived structures from the vectors
 _RECALIBRATE = {"recalibrate": switch("Then calibrate on these queries. Needs the full key.")}
 
 
-def _vectors(collection: OpenCollection, values: Any) -> Vectors:
-    definition = collection.vector.definition
-    return vectors_from_json(values, definition.dim, definition.settings.metric, definition.projected_dim)
+def _create(_: None, document: Document) -> Document:
+    return document if "fields" in document else check_shape(document, CREATE)
 
 
-def _upsert(collection: OpenCollection, document: Document) -> tuple[requests.Upsert, ParsedFilter | None]:
+def _from_json(collection: OpenCollection, columns: object) -> object:
+    """The values of each field, from their form in REST."""
+    if not isinstance(columns, dict):
+        return columns
+    return {
+        name: None
+        if values is None
+        else collection.field(name).many_from_json(values, f"fields[{name!r}]", with_gaps=True)
+        for name, values in columns.items()
+    }
+
+
+def _set_fields(collection: OpenCollection, document: Document) -> batches.Upsert:
+    columns = _from_json(collection, document["fields"])
+    return batches.check_values(collection.snapshot.schema, document["ids"], columns)
+
+
+def _upsert(collection: OpenCollection, document: Document) -> tuple[batches.Upsert, ParsedFilter | None]:
     if not isinstance(listed := document["points"], list):
         raise InvalidInput(f"Found {shown(listed)} as points. Pass a list.")
-    points = [check_shape(point, NEW_POINT, f"points[{at}]") for at, point in enumerate(listed)]
+    schema = collection.snapshot.schema
+    shape = _WITH_VECTOR if schema.requires_vector else NEW_POINT
+    points = [check_shape(point, shape, f"points[{at}]") for at, point in enumerate(listed)]
     ids = [str(uuid4()) if (id := point.get("id")) is None else id for point in points]
-    vectors = _vectors(collection, [point["vector"] for point in points])
-    new = check_points(collection, ids, vectors, [point.get("payload") for point in points])
+    vectors, columns = [point.get("vector") for point in points], dict[str, list[Any]]()
+    if schema.vector:
+        vectors = schema.vector.many_from_json(vectors, "vectors", with_gaps=not schema.requires_vector)
+    for at, point in enumerate(points):
+        if (values := point.get("fields")) is not None and not isinstance(values, dict):
+            raise InvalidInput(f"Found {shown(values)} as points[{at}].fields. Pass a JSON object.")
+        for name in values or ():
+            if name not in columns:
+                columns[collection.field(name).name] = [None] * len(points)
+            columns[name][at] = values[name]
+    payloads = [point.get("payload") for point in points]
+    new = check_points(collection, ids, vectors, payloads, _from_json(collection, columns))
     return new, requests.WHERE.kind.check("where", document.get("where"))
 
 
@@ -131,13 +209,17 @@ _POINT = {"id": 1, "vector": [0.9, 0.1, 0.0], "payload": {"year": 2016}}
 _AUDIT = {**CALLS["audit"], **_SCOPE, "vectors": _QUERIES, **_RECALIBRATE}
 _TWO_SEARCHES = {"searches": [{"vector": _X}, {"vector": [0.0, 1.0, 0.0], "weight": 0.5}], "k": 5}
 
-Create = Annotated[
-    Document, Body("CreateCollection", CREATE, lambda _, document: document, {"dim": 3, "metric": "cosine"})
-]
-Configure = Annotated[Document, Body("Configure", CONFIGURE, lambda _, document: document, {"eps": 0.1})]
+Create = Annotated[Document, Body("CreateCollection", _CREATE, _create, {"dim": 3, "metric": "cosine"})]
+Configure = Annotated[Document, Body("Configure", _CONFIGURE, lambda _, document: document, {"eps": 0.1})]
 Upsert = Annotated[
-    tuple[requests.Upsert, ParsedFilter | None],
+    tuple[batches.Upsert, ParsedFilter | None],
     Body("Upsert", {"points": _POINTS, "where": requests.WHERE}, _upsert, {"points": [_POINT]}),
+]
+Definition = Annotated[
+    Document, Body("FieldDefinition", _DEFINITION, lambda _, document: document, {"type": "text"})
+]
+SetFields = Annotated[
+    batches.Upsert, Body("SetFields", _NEW_VALUES, _set_fields, {"ids": [1], "fields": {"vector": [_X]}})
 ]
 Ids = Annotated[requests.Ids, _record(requests.Ids, ids=[1, "dune"])]
 SetPayload = Annotated[requests.SetPayload, _record(requests.SetPayload, ids=[1], payload={"seen": True})]

@@ -1,7 +1,7 @@
 """The embedded `Collection`."""
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar, Unpack
 
 from annservice.core.concurrency.threads import Stopped, stoppable
@@ -14,6 +14,7 @@ from annservice.model.interface import Collection
 from annservice.model.records import (
     Answer,
     Batch,
+    FieldValues,
     Filter,
     Id,
     Info,
@@ -25,13 +26,14 @@ from annservice.model.records import (
     Vectors,
 )
 from annservice.model.requests import WHERE, Count, Delete, DeletePayload, Facets, Ids, Scroll, SetPayload
-from annservice.store import editing
+from annservice.store import altering, editing
 from annservice.store.holds import Hold
 from annservice.store.jobs import Jobs
 from annservice.store.names import as_named
 from annservice.store.open_collection import OpenCollection
 from annservice.store.query import fetching
 from annservice.store.query.searching import audit, check_query, check_search, search_many, search_one
+from annservice.store.write.batches import check_values
 
 R = TypeVar("R")
 T = TypeVar("T")
@@ -67,13 +69,14 @@ class LocalCollection(Collection):
     def upsert(
         self,
         ids: Sequence[Id] | None,
-        vectors: Vectors,
+        vectors: Vectors = None,
         payloads: Sequence[Payload | None] | None = None,
         *,
+        fields: FieldValues | None = None,
         where: Filter | None = None,
     ) -> list[Id]:
         with self._find(self.name) as opened:
-            points = editing.check_points(opened, ids, vectors, payloads)
+            points = editing.check_points(opened, ids, vectors, payloads, fields)
             return editing.upsert(opened, points, WHERE.kind.check("where", where))
 
     def search(self, vector: Vector, k: int = 10, **options: Unpack[SearchKeywords]) -> Answer:
@@ -104,6 +107,10 @@ class LocalCollection(Collection):
 
     def get(self, ids: Sequence[Id], *, with_payload: bool | Sequence[str] = True) -> list[Point | None]:
         return self._do(fetching.get, Ids, ids=ids, with_payload=with_payload)
+
+    def set_fields(self, ids: Sequence[Id], fields: FieldValues) -> int:
+        with self._find(self.name) as opened:
+            return editing.set_fields(opened, check_values(opened.snapshot.schema, ids, fields))
 
     def set_payload(
         self,
@@ -144,9 +151,17 @@ class LocalCollection(Collection):
     def facets(self, key: str, filter: Filter | None = None, limit: int = 10) -> list[dict[str, Any]]:
         return self._do(fetching.facets, Facets, key=key, filter=filter, limit=limit)
 
-    def configure(self, **settings: Unpack[ConfigureKeywords]) -> Info:
+    def configure(self, *, field: str | None = None, **settings: Unpack[ConfigureKeywords]) -> Info:
         with self._find(self.name) as opened:
-            return as_named(editing.configure(opened, settings), self.name)
+            return as_named(editing.configure(opened, {"field": field, **settings}), self.name)
+
+    def add_field(self, name: str, definition: Mapping[str, Any]) -> Info:
+        with self._find(self.name).lasting() as opened:
+            return as_named(altering.add_field(opened, name, definition), self.name)
+
+    def drop_field(self, name: str) -> Info:
+        with self._find(self.name) as opened:
+            return as_named(altering.drop_field(opened, name), self.name)
 
     def info(self) -> Info:
         with self._find(self.name) as opened:

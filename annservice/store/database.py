@@ -1,7 +1,7 @@
 """The embedded `Database`."""
 
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any, BinaryIO, Unpack
@@ -42,13 +42,15 @@ class LocalDatabase(Database):
     def create_collection(
         self,
         name: str,
-        dim: int,
+        dim: int | None = None,
         metric: str = "l2",
         *,
+        fields: Mapping[str, Mapping[str, Any]] | None = None,
         exist_ok: bool = False,
         **settings: Unpack[CreateKeywords],
     ) -> LocalCollection:
-        self.create(name, {"dim": dim, "metric": metric, **settings}, check_flag("exist_ok", exist_ok))
+        given = {"dim": dim, "metric": metric, "fields": fields, **settings}
+        self.create(name, given, check_flag("exist_ok", exist_ok))
         return LocalCollection(name, self.hold, self._manager.jobs)
 
     def create_or_get(

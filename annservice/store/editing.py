@@ -3,23 +3,24 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from annservice.core.errors import InvalidInput
 from annservice.model.filters import ParsedFilter
-from annservice.model.ids import check_ids, key_of, new_ids
-from annservice.model.lists import check_one_each
-from annservice.model.payloads import encode_metadata, encode_payloads
-from annservice.model.records import Id, Info, Vectors
-from annservice.model.requests import VECTOR, Delete, DeletePayload, SetPayload, Upsert
+from annservice.model.ids import key_of, new_ids
+from annservice.model.payloads import encode_metadata
+from annservice.model.records import Batch, Id, Info, Vectors
+from annservice.model.requests import VECTOR, Delete, DeletePayload, SetPayload
 from annservice.store.disk.catalog import METADATA, Ledger
+from annservice.store.fields.dense import DenseField
 from annservice.store.open_collection import OpenCollection
+from annservice.store.write.batches import Upsert, check_upsert
 from annservice.store.write.change import Change
 
 
-def check_points(collection: OpenCollection, ids: object, vectors: Vectors, payloads: object) -> Upsert:
-    # A copy, because the caller may reuse the array after an interruption while the write goes on.
-    rows = collection.vector.check(vectors).copy()
-    checked = new_ids(len(rows)) if ids is None else check_ids(ids)
-    check_one_each(checked, "ids", len(rows))
-    return Upsert(checked, {VECTOR: rows}, encode_payloads(payloads, len(rows)))
+def check_points(
+    collection: OpenCollection, ids: Any, vectors: Vectors, payloads: Any, fields: Any = None
+) -> Upsert:
+    new = check_upsert(collection.snapshot.schema, Batch(vectors, ids, payloads, fields=fields))
+    return new._replace(ids=new_ids(new.size)) if ids is None else new
 
 
 def upsert(collection: OpenCollection, request: Upsert, where: ParsedFilter | None = None) -> list[Id]:
@@ -29,16 +30,26 @@ def upsert(collection: OpenCollection, request: Upsert, where: ParsedFilter | No
     new = request.last_of_each_id()
 
     def write(change: Change) -> set[Id]:
-        kept = set() if where is None else change.not_matching(ids, where)
-        some = (
-            new.at([row for row, id in enumerate(new.ids or ()) if key_of(id) not in kept]) if kept else new
-        )
-        if some.ids:
-            change.upsert(collection.reserve_serials(len(some.ids)), some)
+        some, kept = _permitted(change, new, where)
+        if some.size:
+            change.upsert(some)
         return kept
 
     kept = collection.writer.write(write)
     return [id for id in ids if key_of(id) not in kept] if kept else ids
+
+
+def set_fields(collection: OpenCollection, request: Upsert, where: ParsedFilter | None = None) -> int:
+    """Returns how many points were changed."""
+    new = request.last_of_each_id()
+    return collection.writer.write(lambda change: change.set_fields(_permitted(change, new, where)[0]))
+
+
+def _permitted(change: Change, new: Upsert, where: ParsedFilter | None) -> tuple[Upsert, set[Id]]:
+    """The rows that `where` lets through, and the keys of the points that stay as they are."""
+    if where is None or not (kept := change.not_matching(ids := new.ids or [], where)):
+        return new, set()
+    return new.at([row for row, id in enumerate(ids) if key_of(id) not in kept]), kept
 
 
 def edit_payloads(collection: OpenCollection, request: SetPayload | DeletePayload) -> int:
@@ -68,12 +79,29 @@ def _change_chosen(
 
 
 def configure(collection: OpenCollection, settings: Mapping[str, Any]) -> Info:
-    metadata = encode_metadata(settings)
+    """`settings` are those of the field that they name, by default `vector`, and may include the metadata."""
+    given, metadata = dict(settings), encode_metadata(settings)
+    name, schema = given.pop("field", None), collection.snapshot.schema
+    is_plain = name is None and not schema.vector and given.keys() <= {"metadata"}
+    field = None if is_plain else schema.named(VECTOR if name is None else name)
+    if field and not isinstance(field, DenseField):
+        raise InvalidInput(
+            f"The field {name!r} is of type {field.type}, whose settings never change. Drop it, and add it anew."
+        )
 
     def put_metadata(ledger: Ledger) -> None:
         if metadata is not None:
             collection.catalog.put(METADATA, metadata)
             ledger.holds_deleted = True
 
-    collection.writer.alone(lambda: collection.vector.configure(settings, put_metadata))
+    def write() -> None:
+        if isinstance(field, DenseField):
+            field.configure(given, put_metadata)
+            return
+        with collection.lock:
+            with collection.transaction() as ledger:
+                put_metadata(ledger)
+            collection.publish_fields()
+
+    collection.writer.alone(write)
     return collection.info()

@@ -1,5 +1,8 @@
 """Keeps a collection's payload indexes in step with its writes and merges, and on the disk.
 
+Each field has an index in the order of its own rows. Those of the fields that cover all points have every key, and
+any other has the keys that its searches have filtered by.
+
 Columns are built from a snapshot with no lock held. The edits that they lack are in the catalog's log, so under the
 lock it is only left to put those rows into the patch.
 """
@@ -24,9 +27,9 @@ from annservice.core.errors import Corrupt, Error
 from annservice.core.segments.segment import Part, Rows, Segment
 from annservice.core.segments.storage import remove_file
 from annservice.model.filters import MAX_INDEXED_KEYS
-from annservice.model.requests import VECTOR
 from annservice.store.disk.catalog import Catalog
 from annservice.store.disk.points import ROWS_AT_ONCE
+from annservice.store.fields.schema import COVERING
 from annservice.store.payload import files
 from annservice.store.payload.column import Column, Entries
 from annservice.store.payload.index import PayloadIndex
@@ -39,7 +42,7 @@ Columns = Mapping[str, Mapping[str, Column]]
 _LEAST_EDITS, _EDITED_SHARE = 512, 1 / 256
 """Every filter tests all of the patch, so the columns are made anew once it is longer than both of these."""
 _NOTHING = np.empty(0, np.int64)
-_NO_KEYS = PartIndex.of((), 0, {})
+_NO_KEYS, _NO_INDEX = PartIndex.of((), 0, {}), PayloadIndex(frozenset(), (), ())
 _log = logging.getLogger(__name__)
 
 
@@ -84,43 +87,55 @@ class Indexer:
             _log.warning("%s The payload indexes are built again.", error)
             columns, self._saved = {}, {}
         keys = sorted({key for held in columns.values() for key in held})[:MAX_INDEXED_KEYS]
-        return self._indexed(snapshot, keys, columns)
+        found_for = {
+            field: {key for segment in state.segment_names for key in columns.get(segment, ())}
+            for field, state in snapshot.fields.items()
+        }
+        return self._indexed(snapshot, keys, columns, wanted=found_for)
 
-    def ensure(self, keys: Collection[str]) -> Snapshot:
-        """The present snapshot, once it has these keys. Hold no lock. Only calls that want the same keys wait."""
+    def ensure(self, keys: Collection[str], fields: Collection[str] = ()) -> Snapshot:
+        """The present snapshot, once it has these keys for all points, and for searches of these fields.
+
+        Hold no lock. Only calls that want the same keys wait.
+        """
         for key in keys:
             self._last_used[key] = next(self._clock)
-        while not (snapshot := self._collection.snapshot).payload.keys.issuperset(keys):
+        while not (snapshot := self._collection.snapshot).is_indexed(keys, fields):
             with ExitStack() as held:
-                for key in sorted(set(keys) - snapshot.payload.keys):
+                for key in sorted(key for key in keys if not snapshot.is_indexed([key], fields)):
                     with self._guard:
                         lock = self._key_locks.setdefault(key, threading.RLock())
                     held.enter_context(lock)
                 with self._building() as (base, edits):
-                    missing = [key for key in keys if key not in base.payload.keys]
-                    segments = base.fields[VECTOR].segments if missing else ()
-                    built = {
-                        part.data.name: self._from_payloads(base, part, missing, edits) for part in segments
-                    }
-                    if missing:
-                        return self._install(built, keys)
+                    if base.is_indexed(keys, fields):
+                        return base
+                    built = {}
+                    for field in base.indexes.keys() & {*COVERING, *fields}:
+                        missing = [key for key in keys if key not in base.indexes[field].keys]
+                        for part in base.fields[field].segments:
+                            built[part.data.name] = self._from_payloads(base, part, missing, edits)
+                    return self._install(built, keys, fields)
         return snapshot
 
-    def prepare(self, new: Sequence[Segment], sources: Sequence[Part[Any]]) -> None:
+    def prepare(self, field: str, new: Sequence[Segment], sources: Sequence[Part[Any]]) -> None:
         """Give merged segments their columns before they are swapped in, from those of their sources."""
         places = {_place(part) for part in sources}
         with self._building() as (base, edits):
-            for segment in new if base.payload.keys else ():
-                columns = _merged(base.payload, places, segment, edits)
-                with self._collection.lock:
-                    self._prepared[segment] = columns
+            if (index := base.indexes.get(field)) and index.keys:
+                for segment in new:
+                    columns = _merged(index, places, segment, edits)
+                    with self._collection.lock:
+                        self._prepared[segment] = columns
 
     def following(self, snapshot: Snapshot, edited: Array = _NOTHING) -> Snapshot:
         """The next snapshot with its payload index, which is still that of the last. The caller holds the lock."""
         if keys := snapshot.payload.keys:
-            ledger, known = self._catalog.ledger, set(map(_place, snapshot.payload.parts))
+            ledger = self._catalog.ledger
+            known = {_place(part) for index in snapshot.indexes.values() for part in index.parts}
             is_long = len(edited) and ledger.edits - ledger.edits_logged_from > _most_edits(snapshot)
-            if is_long or known - {"tail"} != set(snapshot.fields[VECTOR].segment_names):
+            if is_long or known - {"tail"} != {
+                s for state in snapshot.fields.values() for s in state.segment_names
+            }:
                 self._task.wake()
         return self._indexed(snapshot, keys, {}, edited)
 
@@ -131,8 +146,12 @@ class Indexer:
                 ages = (column.edits for *_, column in columns_of(base))
                 backlog = edits - min(ages, default=self._catalog.ledger.edits_logged_from)
                 if base.payload.keys and backlog > (0 if purge else _most_edits(base)):
-                    segments = [part.data for part in base.fields[VECTOR].segments]
-                    self._install({s.name: _merged(base.payload, {s.name}, s, edits) for s in segments}, ())
+                    folded = {
+                        part.data.name: _merged(base.indexes[field], {part.data.name}, part.data, edits)
+                        for field, state in base.fields.items()
+                        for part in (state.segments if base.indexes[field].keys else ())
+                    }
+                    self._install(folded, ())
             self._save()
 
     def close(self) -> None:
@@ -154,7 +173,7 @@ class Indexer:
         finally:
             self._builds.remove(edits)
 
-    def _install(self, built: Columns, wanted: Collection[str]) -> Snapshot:
+    def _install(self, built: Columns, wanted: Collection[str], fields: Collection[str] = ()) -> Snapshot:
         with self._collection.lock:
             snapshot, used = self._collection.snapshot, self._last_used.copy()
             keys = sorted(
@@ -162,7 +181,7 @@ class Indexer:
             )
             self._last_used = {key: used.get(key, -1) for key in keys[-MAX_INDEXED_KEYS:]}
             snapshot = self._collection.snapshot = self._indexed(
-                snapshot, keys[-MAX_INDEXED_KEYS:], built, anew=True
+                snapshot, keys[-MAX_INDEXED_KEYS:], built, wanted=dict.fromkeys(fields, wanted)
             )
         if wanted:
             self._task.wake()
@@ -174,16 +193,40 @@ class Indexer:
         keys: Collection[str],
         built: Columns,
         edited: Array = _NOTHING,
-        anew: bool = False,
+        wanted: Mapping[str, Collection[str]] | None = None,
     ) -> Snapshot:
-        parts, old = snapshot.fields[VECTOR].parts, snapshot.payload
-        if not keys:
-            return snapshot._replace(payload=PayloadIndex(frozenset(), parts, [_NO_KEYS] * len(parts)))
+        """With `wanted`, which are further keys by field, every patch starts anew."""
+        indexes = {}
+        for field, state in snapshot.fields.items():
+            old, own = snapshot.indexes.get(field, _NO_INDEX), frozenset(keys)
+            if field not in COVERING:
+                own &= old.keys.union(wanted.get(field, ()) if wanted else ())
+            if old.parts is state.parts and old.keys == own and wanted is None and not (own and len(edited)):
+                indexes[field] = old
+            elif own:
+                indexes[field] = self._updated(
+                    snapshot, old, state.parts, own, built, edited, wanted is not None
+                )
+            else:
+                indexes[field] = PayloadIndex(own, state.parts, [_NO_KEYS] * len(state.parts))
+        covering = PayloadIndex.joined([indexes[field] for field in COVERING if field in indexes])
+        return snapshot._replace(payload=covering, indexes=indexes)
+
+    def _updated(
+        self,
+        snapshot: Snapshot,
+        old: PayloadIndex,
+        parts: Sequence[Part[Any]],
+        keys: frozenset[str],
+        built: Columns,
+        edited: Array,
+        anew: bool,
+    ) -> PayloadIndex:
         known = {_place(part): (part, index) for part, index in zip(old.parts, old.indexes, strict=True)}
         indexes = []
         for part in parts:
             was, index = known.get(_place(part), (None, None))
-            if was is None or index is None or anew or was.data.ids[0] != part.data.ids[0]:
+            if was is None or index is None or anew or was.data.serials[0] != part.data.serials[0]:
                 columns = {**(index.columns if index else {}), **built.get(_place(part), {})}
                 index, rows = self._started(snapshot, part, keys, columns)
             else:
@@ -196,7 +239,7 @@ class Indexer:
                     some, snapshot.payloads(self._catalog.writer, part.data.ids[some].tolist())
                 )
             indexes.append(index)
-        return snapshot._replace(payload=PayloadIndex(frozenset(keys), parts, indexes))
+        return PayloadIndex(keys, parts, indexes)
 
     def _started(
         self, snapshot: Snapshot, part: Part[Any], keys: Collection[str], offered: dict[str, Column]
@@ -262,9 +305,10 @@ class Indexer:
 
 def columns_of(snapshot: Snapshot) -> Iterator[tuple[str, str, Column]]:
     """Each with its segment and its key."""
-    for part, index in zip(snapshot.payload.parts, snapshot.payload.indexes, strict=True):
-        for key, column in index.columns.items():
-            yield _place(part), key, column
+    for of_field in snapshot.indexes.values():
+        for part, index in zip(of_field.parts, of_field.indexes, strict=True):
+            for key, column in index.columns.items():
+                yield _place(part), key, column
 
 
 def _place(part: Part[Any]) -> str:

@@ -22,15 +22,12 @@ from annservice.core.files import file_errors
 from annservice.core.resources import trim_heap
 from annservice.core.segments.storage import SEGMENT_SUFFIX, Codec, FileStorage, Storage, remove_file
 from annservice.model.names import check_name
-from annservice.model.payloads import encode_metadata
-from annservice.model.requests import VECTOR
 from annservice.store.cache import CollectionCache, Summary, summary_of
 from annservice.store.disk.aliases import FILE_NAME as ALIASES_FILE
-from annservice.store.disk.catalog import METADATA, Catalog, Ledger
-from annservice.store.disk.field_store import FieldStore
+from annservice.store.disk.catalog import Catalog, Ledger
 from annservice.store.disk.folder import DataFolder
-from annservice.store.fields.dense_definition import Definition
 from annservice.store.fields.field import MakeStorage
+from annservice.store.fields.schema import Schema
 from annservice.store.holds import Entry, Hold
 from annservice.store.jobs import Jobs
 from annservice.store.maintenance import backups, checking
@@ -229,26 +226,20 @@ class CollectionManager:
         exist_ok: bool,
         fill: Callable[[OpenCollection], None] | None = None,
     ) -> bool:
-        """False if the collection was there already. `settings` include `dim` and `metric`."""
-        definition, metadata = Definition.of(**settings), encode_metadata(settings)
+        """False if the collection was there already. `settings` are as `Schema.of` takes them."""
+        schema = Schema.of(settings)
         with self._exclusive(check_name(name)):
             if name in self.names.collections and not exist_ok:
                 raise Conflict(f"Collection {name!r} exists. Choose another name, or pass exist_ok=True.")
             if exist_ok and (name in self.names.collections or name in self.names.aliases):
                 with self.hold(name) as existing:
-                    existing.vector.definition.check_agrees(definition, name)
+                    schema.check_agrees(existing.snapshot.schema, name)
                 return False
-            records = definition.first_records()
-
-            def write_records(catalog: Catalog, ledger: Ledger) -> None:
-                FieldStore(catalog, VECTOR).create(ledger, "dense", records)
-                catalog.put(METADATA, metadata)
-
             with self.names.adding(name), ExitStack() as undo:
                 if folder := self.folder:
                     self.cache.with_room(lambda: folder.begin(name))
                     undo.callback(folder.abandon, name)
-                entry = Entry(self.cache.with_room(lambda: self._load(name, write_records)))
+                entry = Entry(self.cache.with_room(lambda: self._load(name, schema.write)))
                 undo.callback(entry.close, no_such(name))
                 if fill is not None:
                     fill(entry.collection)

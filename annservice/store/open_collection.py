@@ -1,7 +1,7 @@
 """An open collection. It owns the write lock, the serials and the snapshot, and keeps them in step with the catalog."""
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self, cast
@@ -19,9 +19,11 @@ from annservice.model.records import Info
 from annservice.model.requests import VECTOR
 from annservice.store.disk import points
 from annservice.store.disk.catalog import METADATA, Catalog, Ledger
-from annservice.store.fields import fields_in
 from annservice.store.fields.dense import DenseField
-from annservice.store.fields.field import MakeStorage
+from annservice.store.fields.field import Field
+from annservice.store.fields.reports import fields_info, total_work
+from annservice.store.fields.row_store import MakeStorage, RowStore
+from annservice.store.fields.schema import FieldSet, check_covered
 from annservice.store.indexing import Indexer
 from annservice.store.payload.files import log_edits
 from annservice.store.payload.index import PayloadIndex
@@ -42,24 +44,40 @@ class OpenCollection:
     """As a context manager, it names the collection in damage, and a drop in the failures that it causes."""
 
     def __init__(self, name: str, catalog: Catalog, folder: Path | None, make_storage: MakeStorage) -> None:
-        self.name, self.catalog = name, catalog
-        self.fields = fields_in(catalog, make_storage)
-        self.vector = cast(DenseField, self.fields[VECTOR])
+        self.name, self.catalog, self.make_storage = name, catalog, make_storage
+        schema = FieldSet.stored(catalog, make_storage)
         ids, ledger = points.load_ids(catalog.reader, catalog.ledger), catalog.ledger
         loaded = {
             name: field.first_snapshot(field.parts(ids.serials.values, field.storage.load))
-            for name, field in self.fields.items()
+            for name, field in schema.row_stores.items()
         }
+        check_covered(ids.serials.values, {name: state.parts for name, state in loaded.items()})
         self.indexer, unindexed = Indexer(self, folder), PayloadIndex(frozenset(), (), ())
         self.snapshot: Snapshot = self.indexer.loaded(
-            Snapshot(ledger.generation, ledger.count, ids, unindexed, Revision(), loaded)
+            Snapshot(ledger.generation, ledger.count, ids, unindexed, Revision(), loaded, schema)
         )
         self.lock, self._serial_lock, self._ids_lock = state_lock(), state_lock(), state_lock()
         self._next_serial = ledger.next_serial
         self._closed: Error | None = None
         self.writer = Writer(self.commit, self._keep_up)
-        for field in self.fields.values():
+        for field in schema.row_stores.values():
             field.start(self)
+
+    @property
+    def fields(self) -> Mapping[str, Field[Any, Any]]:
+        return self.snapshot.schema.fields
+
+    @property
+    def row_stores(self) -> Mapping[str, RowStore[Any, Any]]:
+        """The fields, and what keeps the points that have no `vector`."""
+        return self.snapshot.schema.row_stores
+
+    @property
+    def vector(self) -> DenseField:
+        return cast(DenseField, self.field(VECTOR))
+
+    def field(self, name: object) -> Field[Any, Any]:
+        return self.snapshot.schema.named(name)
 
     def __enter__(self) -> Self:
         return self
@@ -70,27 +88,32 @@ class OpenCollection:
         if isinstance(error, Corrupt):
             raise unreadable(self.name, error) from error
 
-    def snapshot_for(self, filter: ParsedFilter | None) -> Snapshot:
-        """The present, ready for the filter. A key's first filter builds its index, so hold no lock for that one."""
+    def snapshot_for(self, filter: ParsedFilter | None, fields: Collection[str] = ()) -> Snapshot:
+        """The present, ready for the filter among all points and in searches of these fields.
+
+        A key's first filter builds its index, so hold no lock for that one.
+        """
         if filter is None:
             return self.snapshot
         if not filter.listed:
-            return self.indexer.ensure(filter.keys)
-        with self.still_snapshot(filter) as snapshot:
+            return self.indexer.ensure(filter.keys, fields)
+        with self.still_snapshot(filter, fields) as snapshot:
             pass
         return snapshot.with_listed(filter, self.catalog.reader, snapshot.listed)
 
     @contextmanager
-    def still_snapshot(self, filter: ParsedFilter | None = None) -> Iterator[Snapshot]:
+    def still_snapshot(
+        self, filter: ParsedFilter | None = None, fields: Collection[str] = ()
+    ) -> Iterator[Snapshot]:
         """One whose ids are the catalog's meanwhile. It waits for a write, but for no check or backup.
 
         It has the filter's keys and the serials of its ids, and still needs `with_listed`.
         """
         keys, listed = (filter.keys, filter.listed) if filter else (set(), [])
         while True:
-            self.indexer.ensure(keys)
+            self.indexer.ensure(keys, fields)
             with self._ids_lock:
-                if (snapshot := self.snapshot).payload.keys >= keys:
+                if (snapshot := self.snapshot).is_indexed(keys, fields):
                     found = {
                         c: points.find(self.catalog.reader, c.ids)[0] for c in listed if isinstance(c, Among)
                     }
@@ -100,23 +123,24 @@ class OpenCollection:
                     return
 
     def snapshot_of(self, field: str) -> Any:
-        return self.snapshot.fields[field]
+        return self.snapshot.fields.get(field)
 
     def info(self) -> Info:
         snapshot = self.snapshot
+        described = fields_info(snapshot.schema, snapshot.fields)
         return {
             "name": self.name,
-            "settings": self.vector.definition.public(),
+            "settings": described.pop("settings"),
             "metadata": orjson.loads(self.catalog.get(METADATA) or b"{}"),
             "count": snapshot.points,
             "generation": snapshot.generation,
-            "bytes": sum(field.nbytes for field in [*snapshot.fields.values(), snapshot.payload])
+            "bytes": sum(each.nbytes for each in [*snapshot.fields.values(), *snapshot.indexes.values()])
             + self.catalog.size(),
-            **self.vector.describe(snapshot.fields[VECTOR]),
+            **described,
         }
 
     def work(self) -> dict[str, Any]:
-        return self.vector.counters.totals()
+        return total_work(self.snapshot.schema)
 
     @property
     def nbytes(self) -> int:
@@ -129,7 +153,7 @@ class OpenCollection:
 
     @property
     def is_busy(self) -> bool:
-        return any(field.is_busy for field in self.fields.values())
+        return any(field.is_busy for field in self.row_stores.values())
 
     @property
     def is_stored(self) -> bool:
@@ -158,8 +182,7 @@ class OpenCollection:
             yield ledger
 
     def prepare(self, field: str, new: Sequence[Segment], sources: Sequence[Part[Any]]) -> None:
-        if field == VECTOR:
-            self.indexer.prepare(new, sources)
+        self.indexer.prepare(field, new, sources)
 
     def publish(self, field: str, snapshot: Any) -> None:
         old = self.snapshot
@@ -167,27 +190,52 @@ class OpenCollection:
             new = old._replace(generation=old.generation + 1, fields={**old.fields, field: snapshot})
             self.snapshot = self.indexer.following(new)
 
+    def publish_fields(
+        self,
+        added: Sequence[RowStore[Any, Any]] = (),
+        segments: Sequence[Segment] = (),
+        dropped: str | None = None,
+    ) -> None:
+        """Show a `transaction` that has added fields, with these segments, or dropped one, or neither."""
+        old, by_name = self.snapshot, {segment.name: segment for segment in segments}
+        with self._publishing():
+            schema = FieldSet([*(each for each in self.row_stores.values() if each.name != dropped), *added])
+            states = {name: state for name, state in old.fields.items() if name != dropped}
+            for each in added:
+                states[each.name] = each.first_snapshot(each.parts(old.serials(), by_name.__getitem__))
+                each.start(self, states[each.name])
+            new = old._replace(generation=old.generation + 1, fields=states, schema=schema)
+            self.snapshot = self.indexer.following(new)
+            for each in added:
+                each.mark_published()
+
     def commit(self, writes: Sequence[Write]) -> list[Any]:
         """Make the writes durable, then visible, all at once. Only on the writer's thread."""
         with self.lock, self._ids_lock:
             with self.catalog.transaction() as ledger:
-                change = Change(self.catalog, ledger, self.fields, self.snapshot.revision)
+                change = Change(self.catalog, ledger, self.snapshot, self.reserve_serials)
                 results = [write(change) for write in writes]
+                for field_change in change.fields.values():
+                    field_change.store(ledger)
                 if len(edited := np.array(sorted(change.edited), np.int64)):
                     log_edits(self.catalog, ledger, edited, self.indexer.needs_log)
-                changed = bool(change.serials or change.removed or change.edited)
+                changed = bool(change.serials or change.removed or change.edited or change.fields)
                 ledger.generation = self.snapshot.generation + changed
             if changed:
                 with self._publishing():
                     self.snapshot = self._after(change, edited, ledger)
-            if change.serials or change.removed:
-                for field in self.fields.values():
+            for name, field in self.row_stores.items():
+                if change.removed or name in change.fields:
                     field.index.scheduler.note_write()
         return results
 
     def optimize(self) -> None:
-        for field in self.fields.values():
-            field.index.optimize()
+        for field in self.row_stores.values():
+            try:
+                field.index.optimize()
+            except Error:
+                if self.row_stores.get(field.name) is field:
+                    raise
         self.indexer.tidy(purge=True)
 
     def stop(self, reason: Error) -> None:
@@ -196,7 +244,7 @@ class OpenCollection:
             return
         self._closed = reason
         self.writer.close()
-        for field in self.fields.values():
+        for field in self.row_stores.values():
             field.close()
         self.indexer.close()
 
@@ -207,7 +255,7 @@ class OpenCollection:
 
     def dismantle(self) -> None:
         """Break its cycles once nothing uses it, so that memory and mapped files need not wait for the collector."""
-        for owner in (*self.fields.values(), self):
+        for owner in (*self.row_stores.values(), self):
             vars(owner).clear()
 
     @contextmanager
@@ -225,17 +273,26 @@ class OpenCollection:
     def _after(self, change: Change, edited: Array, ledger: Ledger) -> Snapshot:
         old, added, removed = self.snapshot, concatenated(change.serials), concatenated(change.removed)
         fields = {
-            name: field.index.writer.written(change.rows[name], change.segments[name], removed)
-            for name, field in self.fields.items()
+            name: change.field(name).after(removed) if len(removed) or name in change.fields else state
+            for name, state in old.fields.items()
         }
         ids = old.ids.extended(added, concatenated(change.ids))
         ids.died.values[ids.slots(removed)] = ledger.generation
         if len(ids) > 2 * ledger.count + 1024:
             ids = ids.compacted(ledger.generation)
         old.revision.next = Revision()
-        new = Snapshot(ledger.generation, ledger.count, ids, old.payload, old.revision.next, fields)
+        new = Snapshot(
+            ledger.generation,
+            ledger.count,
+            ids,
+            old.payload,
+            old.revision.next,
+            fields,
+            old.schema,
+            old.indexes,
+        )
         return self.indexer.following(new, edited)
 
     def _keep_up(self) -> None:
-        for field in self.fields.values():
+        for field in self.row_stores.values():
             field.index.keep_up()

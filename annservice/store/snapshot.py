@@ -5,7 +5,7 @@ starts the next. A reader corrects what SQLite gave it from its own revision and
 freed with its last reader.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -14,12 +14,15 @@ import numpy as np
 import orjson
 
 from annservice.core.arrays import Array
-from annservice.model.conditions import Checked, Contains, holds
+from annservice.model.conditions import Checked, Contains, Has, holds
 from annservice.model.filters import ParsedFilter
 from annservice.model.payloads import with_only
 from annservice.model.records import Payload
 from annservice.store.disk import points
 from annservice.store.disk.sql import Connection
+from annservice.store.fields.field import Field
+from annservice.store.fields.row_store import dropped
+from annservice.store.fields.schema import FieldSet
 from annservice.store.id_table import IdTable
 from annservice.store.limits import check_payload_bytes
 from annservice.store.payload.index import PayloadIndex
@@ -35,7 +38,7 @@ class Revision:
 
 
 class Snapshot(NamedTuple):
-    """`fields` holds each field's own snapshot. Serials join them."""
+    """`fields` holds each field's own snapshot, and `indexes` its payload index. `payload` is that of all points."""
 
     generation: int
     points: int
@@ -43,7 +46,31 @@ class Snapshot(NamedTuple):
     payload: PayloadIndex
     revision: Revision
     fields: Mapping[str, Any]
+    schema: FieldSet
+    indexes: Mapping[str, PayloadIndex] = MappingProxyType({})
     listed: Listed = MappingProxyType({})
+
+    def of(self, field: Field[Any, Any]) -> Any:
+        """A field's own snapshot."""
+        if self.schema.fields.get(field.name) is not field:
+            raise dropped(field.name)
+        return self.fields[field.name]
+
+    def is_indexed(self, keys: Collection[str], fields: Collection[str] = ()) -> bool:
+        """Whether a filter on these keys can select among all points, and in those of these fields that exist."""
+        for name in fields:
+            if name in self.indexes and not self.indexes[name].keys.issuperset(keys):
+                return False
+        return self.payload.keys.issuperset(keys)
+
+    def written_since(self, earlier: "Snapshot") -> Array:
+        """The serials of the points that are new, or whose payloads have changed."""
+        edited, revision = set[int](), earlier.revision
+        while revision is not self.revision and revision.next is not None:
+            edited.update(revision.overwritten)
+            revision = revision.next
+        serials = self.serials()
+        return serials[np.isin(serials, np.fromiter(edited, np.int64)) | ~np.isin(serials, earlier.serials())]
 
     def payloads(self, connection: Connection, serials: Sequence[int]) -> list[Payload]:
         return list(map(orjson.loads, self._texts(connection, serials)))
@@ -73,9 +100,10 @@ class Snapshot(NamedTuple):
             revision = revision.next
         return points.in_order(stored, serials)
 
-    def select(self, filter: ParsedFilter, lazy: bool = False) -> Selection:
-        """The snapshot must be the collection's `snapshot_for` this filter."""
-        return Selection(self.payload, filter.condition, (*filter.keys,), self.listed, lazy)
+    def select(self, filter: ParsedFilter, lazy: bool = False, field: str | None = None) -> Selection:
+        """Among all points, or a field's rows. The snapshot must be the collection's `snapshot_for` the same."""
+        index = self.payload if field is None else self.indexes[field]
+        return Selection(index, filter.condition, (*filter.keys,), self.listed, lazy)
 
     def serials(self, filter: ParsedFilter | None = None) -> Array:
         """Those of the matching points, in ascending order."""
@@ -86,7 +114,11 @@ class Snapshot(NamedTuple):
     def with_listed(self, filter: ParsedFilter, connection: Connection, among: Listed) -> "Snapshot":
         """With the serials of the filter's `listed` conditions, given those of its ids."""
         snapshot = self._replace(listed=(listed := dict(among)))
-        members = {condition: set(serials.tolist()) for condition, serials in among.items()}
+        for condition in filter.listed:
+            if isinstance(condition, Has):
+                listed[condition] = self.indexes[self.schema.named(condition.field).name].serials
+        is_checked = any(isinstance(condition, Checked) for condition in filter.listed)
+        members = {condition: set(serials.tolist()) for condition, serials in listed.items() if is_checked}
         for condition in filter.listed:
             if isinstance(condition, Contains):
                 listed[condition] = self.payload.containing(condition.key, condition.text)

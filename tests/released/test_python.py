@@ -27,10 +27,15 @@ BAD = {"eps": -1, "delta": 1, "guarantee": "sure", "recall": 2}
 
 
 def holds(fact, facts):
-    """A keyword may move between the signature and a TypedDict. The tests below check its default."""
+    """A keyword may move between the signature and a TypedDict. The tests below check its default.
+
+    A parameter that had to be given may gain a default.
+    """
     name = fact.partition("=")[0]
+    if fact.startswith("needs "):
+        return any(f"needs {fewer}" in facts for fewer in range(int(fact.split()[1]) + 1))
     if not name.isidentifier():
-        return fact in facts
+        return fact in facts or fact in [other.partition("=")[0] for other in facts]
     spelled_out = [other.split(":", 1)[1] if other[0].isdigit() else other for other in facts]
     if name == fact:
         return name in [other.partition("=")[0] for other in spelled_out]

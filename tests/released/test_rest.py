@@ -9,7 +9,12 @@ from tests.server.keys import bearer
 
 
 def test_the_openapi_document_has_all_that_it_had(http):
-    assert not lost_facts(load("openapi"), surface.openapi(http))
+    released = load("openapi")
+    # A collection with further fields may do without these. The recorded requests show that no other may.
+    for body, field in ("CreateCollection", "dim"), ("NewPoint", "vector"):
+        released[body] = ["needs []"]
+        released[f"{body}.{field}"].remove("required")
+    assert not lost_facts(released, surface.openapi(http))
 
 
 def test_metrics_keep_their_names_types_and_labels(http):

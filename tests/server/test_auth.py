@@ -23,7 +23,10 @@ def test_every_route_with_no_key_a_wrong_key_and_the_read_key(anonymous):
     walked = set()
     for template, operations in anonymous.get("/openapi.json").json()["paths"].items():
         for method, operation in operations.items():
-            name, path = operation["operationId"], template.format(name="absent", id="1", alias="absent")
+            name, path = (
+                operation["operationId"],
+                template.format(name="absent", field="title", id="1", alias="absent"),
+            )
             walked.add(name)
             for headers in wrong_keys:
                 response = anonymous.request(method, path, headers=headers)

@@ -41,6 +41,8 @@ def test_every_route_is_documented_and_has_examples_that_work(http, description)
             continue
         http.put("/v1/collections/films", json={"dim": 3, "metric": "cosine"})
         http.post("/v1/collections/films/points", json={"points": [{"id": 1, "vector": [1, 1, 1]}]})
+        if (method, path) == ("DELETE", "/v1/collections/{name}/fields/{field}"):
+            http.put("/v1/collections/films/fields/title", json={"type": "text"})
         if (method, path) == ("PUT", "/v1/collections/{name}"):
             http.delete("/v1/collections/films")
         body = (
@@ -50,7 +52,9 @@ def test_every_route_is_documented_and_has_examples_that_work(http, description)
             item["name"]: item["example"] for item in operation.get("parameters", []) if "example" in item
         }
         sent = {"content" if isinstance(body, str) else "json": body}
-        response = http.request(method, path.format(name="films", id=1, alias="live"), params=query, **sent)
+        response = http.request(
+            method, path.format(name="films", field="title", id=1, alias="live"), params=query, **sent
+        )
         assert response.is_success, (path, response.text)
 
 

@@ -12,8 +12,9 @@ from annservice.server import answers
 from annservice.server.http.auth import Access
 from annservice.server.routes import COLLECTION
 from annservice.server.routing import Api, accepted, reply
-from annservice.server.schemas import Configure, Create, Name
+from annservice.server.schemas import Configure, Create, Definition, FieldName, Name
 
+_FIELD = f"{COLLECTION}/fields/{{field}}"
 _EXIST_OK = {
     "description": "With false, an existing collection is a conflict whatever its settings.",
     "schema": {"type": "boolean", "default": True},
@@ -60,6 +61,19 @@ def add_routes(api: Api) -> None:
         """Delete a collection and its data. An alias, and a collection that has one, are refused."""
         service.database.drop_collection(name)
         return Response(status_code=204)
+
+    @api.route(f"PUT {_FIELD}", Access.FULL, service.write_pool, answers.Info, errors=[409])
+    def add_field(name: Name, field: FieldName, body: Definition) -> Any:
+        """Add a field, while writes and searches go on. A text field is filled from the stored payloads first.
+
+        Repeating the request changes nothing.
+        """
+        return service.database.collection(name).add_field(field, body)
+
+    @api.route(f"DELETE {_FIELD}", Access.FULL, service.write_pool, answers.Info)
+    def drop_field(name: Name, field: FieldName) -> Any:
+        """Delete a field and its values. The points stay."""
+        return service.database.collection(name).drop_field(field)
 
     @api.route(f"POST {COLLECTION}/optimize", Access.FULL, service.write_pool, answers.Job, status=202)
     def optimize(name: Name) -> Response:

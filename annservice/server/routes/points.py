@@ -8,11 +8,22 @@ from annservice.core.errors import NotFound
 from annservice.core.scalars import shown
 from annservice.model import requests
 from annservice.model.ids import check_ids
+from annservice.model.wire import point_to_json
 from annservice.server import answers
 from annservice.server.http.auth import Access
 from annservice.server.routes import COLLECTION
 from annservice.server.routing import Api
-from annservice.server.schemas import Count, Delete, DeletePayload, Facets, Ids, Scroll, SetPayload, Upsert
+from annservice.server.schemas import (
+    Count,
+    Delete,
+    DeletePayload,
+    Facets,
+    Ids,
+    Scroll,
+    SetFields,
+    SetPayload,
+    Upsert,
+)
 from annservice.store import editing
 from annservice.store.open_collection import OpenCollection
 from annservice.store.query import fetching
@@ -32,12 +43,17 @@ def add_routes(api: Api) -> None:
     @api.route(f"POST {_POINTS}/get", Access.READ, service.read_pool, answers.Points)
     def get_points(collection: OpenCollection, body: Ids) -> Any:
         """The points, with null where one is missing."""
-        return {"points": fetching.get(collection, body)}
+        return {"points": [point and point_to_json(point) for point in fetching.get(collection, body)]}
 
     @api.route(f"POST {_POINTS}/delete", Access.FULL, service.write_pool, answers.Deleted)
     def delete_points(collection: OpenCollection, body: Delete) -> Any:
         """Delete by ids, or by a filter that is not empty."""
         return {"deleted": editing.delete(collection, body)}
+
+    @api.route(f"POST {_POINTS}/fields", Access.FULL, service.write_pool, answers.Updated)
+    def set_fields(collection: OpenCollection, body: SetFields) -> Any:
+        """Replace or remove values in some fields of the points with these ids, and keep the rest of each."""
+        return {"updated": editing.set_fields(collection, body)}
 
     @api.route(f"POST {_POINTS}/payload", Access.FULL, service.write_pool, answers.Updated)
     def set_payload(collection: OpenCollection, body: SetPayload) -> Any:
@@ -62,7 +78,8 @@ def add_routes(api: Api) -> None:
     @api.route(f"POST {_POINTS}/scroll", Access.READ, service.read_pool, answers.Page)
     def scroll(collection: OpenCollection, body: Scroll) -> Any:
         """One page of the matching points, by id or by `order_by`. `cursor` is null on the last."""
-        return fetching.scroll(collection, body)
+        page = fetching.scroll(collection, body)
+        return {"points": list(map(point_to_json, page.points)), "cursor": page.cursor}
 
     @api.route(f"GET {_POINTS}/{{id}}", Access.READ, service.read_pool, answers.Point)
     def get_point(collection: OpenCollection, id: PointId) -> Any:
@@ -70,4 +87,4 @@ def add_routes(api: Api) -> None:
         (point,) = fetching.get(collection, requests.Ids(check_ids([id])))
         if point is None:
             raise NotFound(f"Collection {collection.name!r} has no point with id {shown(id)}.")
-        return point
+        return point_to_json(point)

@@ -22,8 +22,9 @@ _LISTED = "serial IN (SELECT value FROM json_each(?))"
 class FieldStore:
     """Write only inside the catalog's `transaction`."""
 
-    def __init__(self, catalog: Catalog, name: str) -> None:
-        self.catalog, self.name = catalog, name
+    def __init__(self, catalog: Catalog, name: str, planned: Mapping[str, bytes] | None = None) -> None:
+        """A field that is yet to be created reads the records that are `planned` for it."""
+        self.catalog, self.name, self._planned = catalog, name, planned
         # In hexadecimal, since SQLite ignores the case of a table's name.
         self._suffix = "" if name == VECTOR else f"_{name.encode().hex()}"
         self._tail, self._labels, self._dead = (name + self._suffix for name in ("tail", "labels", "dead"))
@@ -48,6 +49,7 @@ class FieldStore:
     def create(self, ledger: Ledger, type: str, records: Mapping[str, bytes]) -> None:
         ledger.fields[self.name] = FieldLedger(type, created=ledger.generation)
         self.catalog.writer.run(f"CREATE TABLE {self.table}")
+        self._planned = None
         for name, value in records.items():
             self.put(name, value)
 
@@ -62,10 +64,10 @@ class FieldStore:
         self.catalog.put(record + self._suffix, value)
 
     def get(self, record: str) -> bytes | None:
-        return self.catalog.get(record + self._suffix)
+        return self._planned.get(record) if self._planned else self.catalog.get(record + self._suffix)
 
     def require(self, record: str) -> bytes:
-        return self.catalog.require(record + self._suffix)
+        return self._planned[record] if self._planned else self.catalog.require(record + self._suffix)
 
     def swap_segments(self, ledger: Ledger, new: list[str], gone: list[str]) -> None:
         entry = ledger.fields[self.name]
@@ -160,7 +162,7 @@ def _widest(values: Array) -> int:
     """The bytes of the largest row."""
     if values.dtype != object:
         return values[:1].nbytes
-    return max((getattr(value, "nbytes", 0) or len(value) for value in values), default=0)
+    return max(map(len, values), default=0)
 
 
 def _as_json(serials: Array) -> str:

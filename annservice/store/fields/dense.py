@@ -25,7 +25,7 @@ from annservice.core.results import AuditReport
 from annservice.core.segments.snapshot import Matches
 from annservice.kernels import CompiledKernels
 from annservice.kernels.projections import load_projection
-from annservice.model.wire import vector_from_json
+from annservice.model.wire import vector_from_json, vectors_from_json
 from annservice.store.disk.catalog import Ledger, encoded
 from annservice.store.disk.field_store import FieldStore
 from annservice.store.fields.dense_definition import Definition
@@ -61,6 +61,12 @@ class DenseField(Field[DenseSegment, DenseSnapshot]):
 
     def from_json(self, value: Any, name: str) -> Any:
         return vector_from_json(value, self.definition.dim, self.definition.settings.metric, name)
+
+    def many_from_json(self, values: Any, name: str, with_gaps: bool = False) -> Any:
+        definition = self.definition
+        return vectors_from_json(
+            values, definition.dim, definition.settings.metric, definition.projected_dim, name, with_gaps
+        )
 
     def check_query(self, value: Any, name: str) -> Array:
         return self.input.row(value, name)

@@ -1,9 +1,8 @@
 """The one interface of a collection's fields. What it leaves as it is suits a field whose answers are exact."""
 
 import json
-import re
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
@@ -12,12 +11,14 @@ import numpy as np
 
 from annservice.core.arrays import Array
 from annservice.core.declarations import Options, checked, refuse_others
-from annservice.core.errors import InvalidInput, TooLarge
+from annservice.core.errors import InvalidInput
 from annservice.core.options import CALLS, SearchOptions, exact_search
 from annservice.core.results import Promise
+from annservice.core.scalars import shown
 from annservice.core.segments.segment import S
 from annservice.core.segments.snapshot import Matches, State
 from annservice.core.segments.storage import Storage
+from annservice.model.lists import counting_gaps, without_gaps
 from annservice.model.records import Payload
 from annservice.store.disk.catalog import encoded
 from annservice.store.disk.field_store import FieldStore
@@ -122,11 +123,6 @@ class Field(RowStore[S, State], ABC):
         return self.stored(snapshot, serials)
 
     @property
-    def is_busy(self) -> bool:
-        """Whether closing it would cut work off."""
-        return self.index.scheduler.busy
-
-    @property
     def is_stored(self) -> bool:
         return True
 
@@ -145,6 +141,15 @@ class Field(RowStore[S, State], ABC):
         """One value or query, from its form in REST to its form in Python."""
         return value
 
+    def many_from_json(self, values: Any, name: str, with_gaps: bool = False) -> Any:
+        """The same for a list. `with_gaps` lets null stand for no value."""
+        if not isinstance(values, list):
+            raise InvalidInput(f"{name} is {shown(values)}. Pass a list.")
+        return [
+            None if with_gaps and each is None else self.from_json(each, f"{name}[{at}]")
+            for at, each in enumerate(values)
+        ]
+
     def check_queries(self, values: Any, name: str) -> Array:
         return self.check(values, name)
 
@@ -152,21 +157,15 @@ class Field(RowStore[S, State], ABC):
         """Exactly one, as a batch of one."""
         return self.check_queries([value], name)
 
-    def column(self, values: Any, name: str) -> Column:
+    def column(self, values: Any, name: str, check: Callable[[Any, str], Array]) -> Column:
         """What a user wrote for a batch, where None stands for a point with no value."""
-        if getattr(values, "dtype", None) == np.dtype(object):
-            values = list(values)
-        if not isinstance(values, list | tuple) or all(value is not None for value in values):
+        given, present = without_gaps(values)
+        if present is None:
             # A copy, because the caller may reuse the array after an interruption while the write goes on.
-            rows = self.check(values, name).copy()
+            rows = check(given, name).copy()
             return Column(self, rows, np.ones(len(rows), bool))
-        present = np.array([value is not None for value in values])
-        try:
-            return Column(self, self.check([value for value in values if value is not None], name), present)
-        except (InvalidInput, TooLarge) as error:
-            # The check has counted only the values that are there.
-            places, row = np.flatnonzero(present), re.compile(rf"(?<={re.escape(name)}\[)\d+")
-            raise type(error)(row.sub(lambda found: str(places[int(found[0])]), str(error), 1)) from None
+        with counting_gaps(name, present):
+            return Column(self, check(given, name) if given else self.decode(b""), present)
 
     def options(self, call: str, given: Mapping[str, Any]) -> SearchOptions:
         """They are checked once for each combination that a caller keeps using."""

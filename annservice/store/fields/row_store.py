@@ -54,7 +54,8 @@ class RowStore(Owner[State], Generic[S, State], ABC):
     def __init__(self, store: FieldStore, storage: Storage[S]) -> None:
         self.name, self.store, self.storage = store.name, store, storage
         self._unwanted: list[str] = []
-        self._when_dropped: State | None = None
+        self._apart_from_host: State | None = None
+        """Its snapshot while the collection's has none: before it is added, and once it is dropped."""
 
     @abstractmethod
     def encode(self, column: Array) -> Buffer: ...
@@ -83,30 +84,40 @@ class RowStore(Owner[State], Generic[S, State], ABC):
             raise Corrupt("The catalog's ids and the stored values do not match one to one.")
         return in_order(parts)
 
-    def start(self, host: Host) -> None:
-        self._host, self.lock = host, host.lock
+    def start(self, host: Host, first: State | None = None) -> None:
+        """One that is being added is given its `first` snapshot, under the lock, and then `mark_published`."""
+        self._host, self.lock, self._apart_from_host = host, host.lock, first
         self.start_index(host.name if self.name == VECTOR else f"{host.name}/{self.name}")
         self.storage.watch_size(self.index.scheduler.wake)
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether closing it would cut work off."""
+        return self.index.scheduler.busy
 
     def close(self) -> None:
         self.index.scheduler.stop(wait=True)
         self.storage.close()
 
+    def mark_published(self) -> None:
+        self._apart_from_host = None
+
     def mark_dropped(self) -> None:
         """Call under the lock, before the collection's snapshot loses it. Work under way can then commit nothing."""
-        self._when_dropped = self.snapshot
+        self._apart_from_host = self.snapshot
         self.index.scheduler.stop(wait=False)
 
     def check_not_dropped(self) -> None:
-        if self._when_dropped:
+        """Call under the lock."""
+        if self._apart_from_host:
             raise_if_stopped()
             raise dropped(self.name)
 
     @property
     def snapshot(self) -> State:
-        # In this order, since another field may have the name by the time that the mark is seen.
-        present = self._host.snapshot_of(self.name)
-        return self._when_dropped or present
+        # The mark is set before the collection's snapshot loses the field, and cleared after it gains it.
+        before, present = self._apart_from_host, self._host.snapshot_of(self.name)
+        return before or self._apart_from_host or present
 
     @snapshot.setter
     def snapshot(self, snapshot: State) -> None:

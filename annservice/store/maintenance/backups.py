@@ -52,7 +52,7 @@ def open_files(collection: OpenCollection, staging: Path, stack: ExitStack) -> l
     with collection, collection.lock:
         collection.catalog.writer.copy_to(staging / FILE_NAME)
         files: list[BinaryIO] = [stack.enter_context((staging / FILE_NAME).open("rb"))]
-        for field in collection.fields.values():
+        for field in collection.row_stores.values():
             for part in field.snapshot.segments:
                 files.append(stack.enter_context(field.storage.open_file(part.data, staging)))
         columns = list(columns_of(collection.snapshot))

@@ -10,8 +10,8 @@ from annservice.core.segments.segment import Segment
 from annservice.core.segments.storage import FileStorage, remove_file
 from annservice.store.disk import points
 from annservice.store.disk.catalog import METADATA, Catalog
-from annservice.store.fields import fields_in
 from annservice.store.fields.field import MakeStorage
+from annservice.store.fields.schema import FieldSet, check_covered
 from annservice.store.payload import files
 
 
@@ -52,7 +52,7 @@ def problems_in(catalog: Catalog, make_storage: MakeStorage, in_memory: Mapping[
     with noting_damage():
         catalog.get(METADATA)
     with noting_damage():
-        fields, segments = fields_in(catalog, make_storage).values(), {}
+        fields, segments = FieldSet.stored(catalog, make_storage).row_stores.values(), {}
         for field in fields:
             for name in field.store.ledger.segments:
                 with noting_damage():
@@ -69,9 +69,10 @@ def problems_in(catalog: Catalog, make_storage: MakeStorage, in_memory: Mapping[
         for start in range(0, len(serials), points.ROWS_AT_ONCE):
             some = serials[start : start + points.ROWS_AT_ONCE].tolist()
             points.in_order(points.read_payloads(catalog.writer, some), some)
-        for field in fields:
-            if segments.keys() >= set(field.store.ledger.segments):
-                field.parts(serials, segments.__getitem__)
+        sound = [field for field in fields if segments.keys() >= set(field.store.ledger.segments)]
+        parts = {field.name: field.parts(serials, segments.__getitem__) for field in sound}
+        if len(sound) == len(fields):
+            check_covered(serials, parts)
     return problems
 
 
@@ -79,7 +80,7 @@ def repair_folder(folder: Path) -> list[str]:
     """Rebuild what can be, in a collection that is not open, and say what was."""
     repaired: list[str] = []
     with suppress(Corrupt), _own_catalog(folder) as catalog:
-        for field in fields_in(catalog, partial(FileStorage, folder=folder)).values():
+        for field in FieldSet.stored(catalog, partial(FileStorage, folder=folder)).row_stores.values():
             repaired.extend(field.repair(folder))
         for path, found in files.read_columns(folder, catalog.ledger):
             if isinstance(found, Corrupt):

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from annservice.core.arrays import Array, concatenated
-from annservice.core.segments.segment import Part
+from annservice.core.concurrency.forking import cached_property
+from annservice.core.segments.segment import Part, Rows
 from annservice.kernels import filters
 from annservice.kernels.llvm.pointers import Packed, address
 from annservice.model.terms import STRINGS
@@ -35,6 +36,19 @@ class PayloadIndex:
     parts: Sequence[Part[Any]]
     indexes: Sequence[PartIndex]
     _sources: dict[tuple[str, ...], Sources] = field(default_factory=dict)
+
+    @staticmethod
+    def joined(indexes: Sequence["PayloadIndex"]) -> "PayloadIndex":
+        """Of fields that have the same keys, and no point in common."""
+        if len(filled := [each for each in indexes if each.parts] or indexes[:1]) == 1:
+            return filled[0]
+        parts = [part for each in filled for part in each.parts]
+        return PayloadIndex(filled[0].keys, parts, [index for each in filled for index in each.indexes])
+
+    @cached_property
+    def serials(self) -> Array:
+        """Those of its living rows' points, ascending."""
+        return np.sort(concatenated(part.data.ids[part.mask()] for part in self.parts))
 
     @property
     def nbytes(self) -> int:
@@ -79,13 +93,17 @@ class PayloadIndex:
 def _described(part: Part[Any], index: PartIndex, keys: tuple[str, ...]) -> Packed:
     # With no key there is no patch either, and a filter on ids reads the tail as it does a segment.
     records, indexed = len(index.rows.values), index.size if index.patches else len(part.data)
+    by_id = part.data.by_id if indexed else None
+    if indexed and part.alive is not None and isinstance(part.data, Rows):
+        # A point whose value was replaced may stand twice in the tail, and the kernel finds the first.
+        by_id = np.lexsort((~part.alive, part.data.ids))
     return Packed(
         filters.Source,
         rows=len(part.data),
         indexed=indexed,
         alive=part.alive,
         ids=part.data.ids,
-        by_id=part.data.by_id if indexed else None,
+        by_id=by_id,
         records=records,
         patch_rows=index.rows.values,
         patched=index.patched_bits if records and index.size else None,

@@ -84,17 +84,21 @@ class _Program:
     def compiled(self, condition: Condition) -> Array:
         first, covers = self._add(condition, MATCH, MISS, True)
         words = [first, len(self._tests) // TEST_WORDS, 0, 0, 0, *self._tests]
-        for test, serials in self._serials.items():
-            at = HEADER_WORDS + TEST_WORDS * test
-            words[at + 1], words[at + 2] = len(words), len(words) + len(serials)
-            words += serials.tolist()
         words[2] = len(words)
         for cover in covers:
             words += len(cover), *cover
         words[3] = len(words) + 1
         words += -1, 0, *accumulate(map(len, self.bounds))
         words[4], text = len(words), b"".join(self.bounds)
-        return np.frombuffer(pack(f"{len(words)}q{len(text) + 7 & -8}s", *words, text), _INT64)
+        text_words = len(text) + 7 >> 3
+        end = len(words) + text_words
+        for test, serials in self._serials.items():
+            at = HEADER_WORDS + TEST_WORDS * test
+            words[at + 1], words[at + 2] = end, (end := end + len(serials))
+        packed = pack(f"{len(words)}q{8 * text_words}s", *words, text)
+        if self._serials:
+            packed = b"".join([packed, *(each.tobytes() for each in self._serials.values())])
+        return np.frombuffer(packed, _INT64)
 
     def _add(
         self, condition: Condition, then: int, otherwise: int, wanted: bool
@@ -121,7 +125,7 @@ class _Program:
             self.bounds += condition.bounds
             self._tests += self._keys.index(condition.key), start, len(self.bounds), then, otherwise
         else:
-            self._serials[test] = self._listed[condition]
+            self._serials[test] = self._listed[condition].astype(_INT64, copy=False)
             self._tests += -1, 0, 0, then, otherwise
         return test, [[test]] if wanted else []
 

@@ -10,7 +10,7 @@ import numpy as np
 import orjson
 
 from annservice.core.arrays import Array, row_slices
-from annservice.core.errors import InvalidInput, NotFound
+from annservice.core.errors import InvalidInput, NotFound, TooLarge
 from annservice.core.scalars import shown
 from annservice.model.filters import with_key
 from annservice.model.ids import check_id, keys_of
@@ -18,10 +18,13 @@ from annservice.model.records import Batch, Id, Page, Point
 from annservice.model.requests import VECTOR, Count, Facets, Ids, Order, Scroll
 from annservice.model.terms import value_of
 from annservice.store.disk import points
-from annservice.store.limits import check_coordinates, check_payload_bytes
+from annservice.store.fields.dense import DenseField
+from annservice.store.fields.field import Field
+from annservice.store.limits import check_payload_bytes
 from annservice.store.open_collection import OpenCollection
 from annservice.store.payload.selection import Selection
 from annservice.store.payload.values import first_in_order, most_frequent
+from annservice.store.query.field_values import answered_values, column_of
 from annservice.store.snapshot import Snapshot
 
 _SORTED_MATCHES = 4096
@@ -39,14 +42,18 @@ def get(collection: OpenCollection, request: Ids) -> list[Point | None]:
     return [next(found) if key in serial_of else None for key in keys]
 
 
-def stored_row(collection: OpenCollection, id: Id) -> Array:
-    """A point's vector in stored form, as a matrix of one row."""
+def stored_row(collection: OpenCollection, id: Id, field: Field[Any, Any]) -> Array:
+    """A point's value in the form of a query, as a batch of one."""
     snapshot, serials, _ = _found(collection, [id])
     if not serials:
         raise NotFound(
             f"Collection {collection.name!r} has no point {shown(id)} to search from. Check the id."
         )
-    return snapshot.fields[VECTOR].vectors_of(np.array(serials))
+    if not (state := snapshot.of(field)).holds(np.array(serials)).all():
+        raise InvalidInput(
+            f"The point {shown(id)} has no value in the field {field.name!r} to search from. Choose one that has."
+        )
+    return field.stored(state, np.array(serials))
 
 
 def count(collection: OpenCollection, request: Count) -> int:
@@ -147,17 +154,28 @@ def _matching_after(
 def export(collection: OpenCollection, snapshot: Snapshot) -> Iterator[Batch]:
     """In the order of their last writes."""
     serials = snapshot.serials()
+    fields = [field for field in snapshot.schema.fields.values() if field.source is None]
+    dense = [field for field in fields if isinstance(field, DenseField)]
+    is_projected = any(field.input.is_projected for field in dense)
+
+    def batches(some: Array) -> Iterator[Batch]:
+        try:
+            columns = {field.name: column_of(snapshot, field, some) for field in fields}
+        except TooLarge:
+            # Values of some types differ widely in size, but any one of them fits.
+            for half in np.array_split(some, 2):
+                yield from batches(half)
+            return
+        vectors, payloads = (
+            columns.pop(VECTOR, None),
+            snapshot.payloads(collection.catalog.reader, some.tolist()),
+        )
+        yield Batch(vectors, snapshot.ids.ids_of(some), payloads, is_projected, fields=columns or None)
+
     with collection:
-        for rows in row_slices(
-            len(serials), 4 * collection.vector.definition.settings.dim + _PAYLOAD_BYTES_ALLOWED_FOR
-        ):
-            some = serials[rows]
-            yield Batch(
-                collection.vector.fetch(snapshot.fields[VECTOR], some),
-                snapshot.ids.ids_of(some),
-                snapshot.payloads(collection.catalog.reader, some.tolist()),
-                collection.vector.input.is_projected,
-            )
+        row_bytes = 4 * sum(field.definition.settings.dim for field in dense) + _PAYLOAD_BYTES_ALLOWED_FOR
+        for rows in row_slices(len(serials), row_bytes):
+            yield from batches(serials[rows])
 
 
 def _found(collection: OpenCollection, ids: list[Id]) -> tuple[Snapshot, list[int], list[Id]]:
@@ -171,16 +189,13 @@ def values_of(
     serials: Array,
     with_payload: bool | tuple[str, ...],
     with_vector: bool,
-) -> tuple[list[Any], list[Any]]:
-    """The payloads and the vectors of an answer, with None for those that were not asked for."""
+) -> tuple[list[Any], list[Any], list[Any]]:
+    """The payloads, the vectors and the further fields of an answer, with None for those that were not asked for."""
     payloads: list[Any] = [None] * len(serials)
-    vectors = payloads
-    if with_vector:
-        check_coordinates(len(serials), collection.vector.definition.settings.dim)
-        vectors = collection.vector.fetch(snapshot.fields[VECTOR], serials).tolist()
+    vectors, fields = answered_values(snapshot, serials) if with_vector else (payloads, payloads)
     if with_payload is not False:
         payloads = snapshot.answered_payloads(collection.catalog.reader, serials.tolist(), with_payload)
-    return payloads, vectors
+    return payloads, vectors, fields
 
 
 def _points(
@@ -191,8 +206,8 @@ def _points(
     with_vector: bool,
 ) -> list[Point]:
     wanted = np.array(serials, np.int64)
-    payloads, vectors = values_of(collection, snapshot, wanted, with_payload, with_vector)
-    return list(map(Point, snapshot.ids.ids_of(wanted), vectors, payloads))
+    payloads, vectors, fields = values_of(collection, snapshot, wanted, with_payload, with_vector)
+    return list(map(Point, snapshot.ids.ids_of(wanted), vectors, payloads, fields))
 
 
 def _read_cursor(cursor: str, order: Order | None) -> tuple[Id, bytes | None]:

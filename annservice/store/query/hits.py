@@ -11,5 +11,11 @@ from annservice.store.snapshot import Snapshot
 def make_hits(
     collection: OpenCollection, snapshot: Snapshot, options: SearchOptions, serials: Array, distances: Array
 ) -> list[Hit]:
-    payloads, vectors = values_of(collection, snapshot, serials, options.with_payload, options.with_vector)
-    return list(map(Hit, snapshot.ids.ids_of(serials), distances.tolist(), payloads, vectors))
+    payloads, vectors, fields = values_of(
+        collection, snapshot, serials, options.with_payload, options.with_vector
+    )
+    hits = list(map(Hit, snapshot.ids.ids_of(serials), distances.tolist(), payloads, vectors))
+    if options.with_vector:
+        for hit, values in zip(hits, fields, strict=True):
+            hit.fields = values
+    return hits

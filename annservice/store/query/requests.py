@@ -50,7 +50,7 @@ def check_search(
     """`{"id": ...}` stands for a stored point, whose original vector a projected field no longer has."""
     field = _field(collection, given)
     if type(vector) is dict and vector.keys() == {"id"}:
-        query = stored_row(collection, check_id(vector["id"], "vector.id"))
+        query = stored_row(collection, check_id(vector["id"], "vector.id"), field)
     else:
         query = field.check_query(field.from_json(vector, "vector") if is_json else vector, "vector")
     return _search(field, query, call, given)

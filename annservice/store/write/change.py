@@ -1,57 +1,90 @@
 """The writes of one transaction: made in the catalog, and noted for the next snapshot."""
 
-from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Container, Mapping
+from itertools import compress
 
 import numpy as np
 import orjson
 
 from annservice.core.arrays import Array
 from annservice.core.scalars import shown
-from annservice.core.segments.segment import Rows, Segment
-from annservice.model.conditions import Among, holds
+from annservice.core.segments.segment import Rows
+from annservice.model.conditions import Among, Condition, Has, holds
 from annservice.model.filters import ParsedFilter
 from annservice.model.ids import keys_of
 from annservice.model.payloads import encode_payload
 from annservice.model.records import Id, Payload
-from annservice.model.requests import Upsert
+from annservice.model.requests import VECTOR
+from annservice.model.terms import found_at
 from annservice.store.disk import points
 from annservice.store.disk.catalog import Catalog, Ledger
-from annservice.store.fields.field import Field
+from annservice.store.disk.field_store import VECTORLESS
+from annservice.store.fields.field import Column
+from annservice.store.fields.row_store import dropped
+from annservice.store.fields.vectorless import blanks
 from annservice.store.id_table import id_array
-from annservice.store.snapshot import Revision
+from annservice.store.snapshot import Snapshot
+from annservice.store.write.batches import Upsert
+from annservice.store.write.field_change import FieldChange
 
 
 class Change:
     def __init__(
-        self, catalog: Catalog, ledger: Ledger, fields: Mapping[str, Field[Any, Any]], revision: Revision
+        self, catalog: Catalog, ledger: Ledger, before: Snapshot, reserve: Callable[[int], int]
     ) -> None:
-        self._connection, self._ledger, self._fields, self._revision = (
-            catalog.writer,
-            ledger,
-            fields,
-            revision,
-        )
+        """`reserve` gives the first of so many new serials."""
+        self._connection, self._ledger, self._before, self._reserve = catalog.writer, ledger, before, reserve
+        self.schema, self._revision = before.schema, before.revision
         self.serials: list[Array] = []
         self.ids: list[Array] = []
         self.removed: list[Array] = []
         self.edited: set[int] = set()
-        # By field.
-        self.rows: dict[str, list[Rows]] = defaultdict(list)
-        self.segments: dict[str, list[Segment]] = defaultdict(list)
+        self.fields: dict[str, FieldChange] = {}
 
-    def upsert(self, first: int, new: Upsert) -> None:
+    def field(self, name: str) -> FieldChange:
+        if name not in self.fields:
+            self.fields[name] = FieldChange(self.schema.row_stores[name], self._before.fields[name])
+        return self.fields[name]
+
+    def upsert(self, new: Upsert) -> None:
+        self.name_rows(self._reserve(new.size), new.size, new.ids, new.payloads)
+        serials, columns = self.serials[-1], self._current(new.columns)
+        for name, column in columns.items():
+            held = serials if len(column.values) == new.size else serials[column.present]
+            self.field(name).add(Rows(column.values, held, held))
+        if VECTORLESS in self.schema.row_stores:
+            held = serials[~columns[VECTOR].present] if VECTOR in columns else serials
+            self.field(VECTORLESS).add(Rows(blanks(len(held)), held, held))
+        self.fill_from_payloads(serials, new.payloads, columns)
+
+    def fill_from_payloads(self, serials: Array, payloads: list[bytes] | None, done: Container[str]) -> None:
+        """Give new points their values in the fields that were added since their batch was checked."""
+        for field in self.schema.from_payloads if payloads else ():
+            if field.name not in done:
+                self._replace(serials, field.from_payloads(list(map(orjson.loads, payloads or ()))))
+
+    def set_fields(self, new: Upsert) -> int:
+        """Returns how many of the points exist."""
         assert new.ids is not None
-        self.name_rows(first, len(new.ids), new.ids, new.payloads)
-        for name, column in new.columns.items():
-            field = self._fields[name]
-            self.rows[name].append(rows := Rows(column, self.serials[-1], self.serials[-1]))
-            field.store.append_tail(self._ledger, rows, field.encode)
+        serials, written = points.find(self._connection, new.ids)
+        row_of = dict(zip(keys_of(new.ids), range(new.size), strict=True))
+        rows = [row_of[key] for key in keys_of(written)]
+        for column in self._current(new.columns).values() if rows else ():
+            self._replace(np.array(serials, np.int64), column.at(rows))
+        return len(serials)
 
-    def attach(self, field: str, segments: Sequence[Segment]) -> None:
-        self._fields[field].store.swap_segments(self._ledger, [segment.name for segment in segments], [])
-        self.segments[field] += segments
+    def _current(self, columns: Mapping[str, Column]) -> dict[str, Column]:
+        """A field may have been dropped since they were checked, which matters if the caller gave its values."""
+        for name, column in columns.items():
+            if self.schema.fields.get(name) is not column.field and column.field.source is None:
+                raise dropped(name)
+        return {name: c for name, c in columns.items() if self.schema.fields.get(name) is c.field}
+
+    def _replace(self, serials: Array, column: Column) -> None:
+        self.field(column.field.name).replace(serials, column.present, column.values, self._reserve)
+        if column.field.name == VECTOR and VECTORLESS in self.schema.row_stores:
+            nothing = blanks(len(serials) - len(column.values))
+            self.field(VECTORLESS).replace(serials, ~column.present, nothing, self._reserve)
 
     def name_rows(
         self, first: int, count: int, ids: list[Id] | None, payloads: list[bytes] | None, skipped: int = 0
@@ -77,12 +110,18 @@ class Change:
         serials, written = points.find(self._connection, ids)
         for start in range(0, len(serials), points.ROWS_AT_ONCE):
             some = serials[start : start + points.ROWS_AT_ONCE]
+            old = list(map(orjson.loads, points.in_order(self._remember(some), some)))
+            new = list(map(edit, old))
             payloads = [
-                encode_payload(
-                    edit(orjson.loads(payload)), f"The new payload of {shown(written[start + at])}"
-                )
-                for at, payload in enumerate(points.in_order(self._remember(some), some))
+                encode_payload(payload, f"The new payload of {shown(written[start + at])}")
+                for at, payload in enumerate(new)
             ]
+            for field in self.schema.from_payloads:
+                key = field.source or ""
+                if rows := [
+                    at for at in range(len(some)) if [*found_at(old[at], key)] != [*found_at(new[at], key)]
+                ]:
+                    self._replace(np.array(some)[rows], field.from_payloads([new[at] for at in rows]))
             points.write_payloads(self._connection, some, payloads)
         self.edited.update(serials)
         return len(serials)
@@ -93,7 +132,14 @@ class Change:
         It reads their own payloads, so it needs no index, and its cost is that of the batch.
         """
         serials, written = points.find(self._connection, ids)
-        members = {each: set(keys_of(each.ids)) for each in filter.listed if isinstance(each, Among)}
+        members: dict[Condition, set[Id]] = {
+            each: set(keys_of(each.ids)) for each in filter.listed if isinstance(each, Among)
+        }
+        for each in filter.listed:
+            if isinstance(each, Has):
+                name = self.schema.named(each.field).name
+                rows = self.fields.get(name) or self._before.fields[name]
+                members[each] = set(compress(keys_of(written), rows.holds(np.array(serials, np.int64))))
         failed = set()
         for start in range(0, len(serials), points.ROWS_AT_ONCE):
             some = slice(start, start + points.ROWS_AT_ONCE)

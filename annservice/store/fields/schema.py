@@ -1,0 +1,158 @@
+"""Which fields a collection has: as they are asked for, and as they are once it is open."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple, Self, cast
+
+import numpy as np
+
+from annservice.core.arrays import Array, concatenated
+from annservice.core.errors import Conflict, Corrupt, InvalidInput, TooLarge
+from annservice.core.metrics import L2
+from annservice.core.scalars import check_choice, shown
+from annservice.core.segments.segment import Part
+from annservice.model.names import check_name
+from annservice.model.payloads import encode_metadata
+from annservice.model.requests import MAX_FIELDS, VECTOR
+from annservice.store.disk.catalog import METADATA, Catalog, Ledger
+from annservice.store.disk.field_store import VECTORLESS, FieldStore
+from annservice.store.fields import FIELD_TYPES, dense_definition
+from annservice.store.fields.dense import DenseField
+from annservice.store.fields.field import Definition, Field
+from annservice.store.fields.row_store import MakeStorage, RowStore
+from annservice.store.fields.vectorless import Vectorless
+
+COVERING = VECTOR, VECTORLESS
+"""Each point has a row under exactly one of these names."""
+
+
+class FieldSet:
+    """Those of an open collection. It never changes, so a snapshot keeps the one that it was made with."""
+
+    def __init__(self, row_stores: Iterable[RowStore[Any, Any]]) -> None:
+        self.row_stores = {each.name: each for each in row_stores}
+        self.fields: dict[str, Field[Any, Any]] = {
+            name: each for name, each in self.row_stores.items() if isinstance(each, Field)
+        }
+        self.further = {name: field for name, field in self.fields.items() if name != VECTOR}
+        self.vector = cast(DenseField | None, self.fields.get(VECTOR))
+        self.from_payloads = [field for field in self.fields.values() if field.source is not None]
+        self.requires_vector = VECTORLESS not in self.row_stores
+
+    @classmethod
+    def stored(cls, catalog: Catalog, make_storage: MakeStorage) -> Self:
+        kinds = {**FIELD_TYPES, Vectorless.type: Vectorless}
+        entries = catalog.ledger.fields.items()
+        return cls(kinds[entry.type](FieldStore(catalog, name), make_storage) for name, entry in entries)
+
+    def named(self, name: object) -> Field[Any, Any]:
+        if isinstance(name, str) and name in self.fields:
+            return self.fields[name]
+        fix = f"Pass one of: {', '.join(self.fields)}." if self.fields else "Add one with add_field."
+        raise InvalidInput(f"The collection has no field {shown(name)}. {fix}")
+
+
+def check_covered(serials: Array, parts: Mapping[str, Iterable[Part[Any]]]) -> None:
+    """Given the living points and each field's parts. Where `vector` is required, `RowStore.parts` has seen to it."""
+    if VECTORLESS in parts:
+        held = concatenated(p.data.ids[p.mask()] for name in COVERING for p in parts.get(name, ()))
+        if not np.array_equal(np.sort(held), serials):
+            raise Corrupt("The catalog's ids and the stored values do not match one to one.")
+
+
+class NewField(NamedTuple):
+    """A further field as a user asks for it. `named` are the settings that were given."""
+
+    name: str
+    type: str
+    definition: Definition
+    named: frozenset[str]
+
+    @classmethod
+    def of(cls, name: object, given: object, seed: object = None) -> Self:
+        if (name := check_name(name, "field")) == VECTOR:
+            raise InvalidInput(
+                f"The field {VECTOR!r} is that of the collection's own dim and metric. Choose another name."
+            )
+        if not isinstance(given, Mapping):
+            raise InvalidInput(
+                f'The field {name!r} is defined as {shown(given)}. Pass, say, {{"type": "text"}}.'
+            )
+        settings = dict(given)
+        try:
+            kind = FIELD_TYPES[check_choice("type", settings.pop("type", None), list(FIELD_TYPES))]
+            inherited = {"seed": seed} if "seed" in kind.OPTIONS else {}
+            return cls(name, kind.type, kind.define(name, inherited | settings), frozenset(given))
+        except (InvalidInput, TooLarge) as error:
+            raise type(error)(f"In the field {name!r}: {error}") from None
+
+    def check_agrees(self, present: Field[Any, Any], only_named: bool) -> None:
+        found = settings_of(present)
+        for setting, value in ({"type": self.type} | self.definition.public()).items():
+            if found[setting] != value and (setting in self.named or not only_named):
+                raise Conflict(
+                    f"The field {self.name!r} exists with {setting}={found[setting]!r}, not {value!r}. "
+                    "Pass the same settings, choose another name, or drop it first."
+                )
+
+
+def settings_of(field: Field[Any, Any]) -> dict[str, Any]:
+    return {"type": field.type} | field.definition.public()
+
+
+def check_room(further: int) -> None:
+    if further > MAX_FIELDS:
+        raise InvalidInput(
+            f"That makes {further:,} fields besides {VECTOR!r}, but the limit is {MAX_FIELDS}. "
+            "Drop one, or use a second collection."
+        )
+
+
+class Schema(NamedTuple):
+    """What a collection is created with. If `further` is None, each point needs a vector."""
+
+    vector: dense_definition.Definition | None
+    further: list[NewField] | None
+    metadata: bytes | None
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any]) -> Self:
+        """`settings` are the arguments of `create_collection`, with `dim`, `metric` and `fields`."""
+        own = dict(settings)
+        if not isinstance(fields := own.pop("fields", None), Mapping | None):
+            raise InvalidInput(f'fields is {shown(fields)}. Pass, say, {{"title": {{"type": "text"}}}}.')
+        check_room(len(fields or ()))
+        further = None if fields is None else [NewField.of(*each, own.get("seed")) for each in fields.items()]
+        if fields is None or own.get("dim") is not None:
+            return cls(dense_definition.Definition.of(**{"dim": None, **own}), further, encode_metadata(own))
+        for name, value in own.items():
+            is_default = value is None or (name == "metric" and value == L2.name)
+            if not is_default and name not in ("metadata", "seed"):
+                raise InvalidInput(
+                    f"{shown(name)} is given, but there is no dim, and so no field {VECTOR!r} for it to describe. "
+                    "Pass dim, or move it into a field's definition."
+                )
+        return cls(None, further, encode_metadata(own))
+
+    def write(self, catalog: Catalog, ledger: Ledger) -> None:
+        """Into a new catalog."""
+        if self.vector:
+            FieldStore(catalog, VECTOR).create(ledger, DenseField.type, self.vector.first_records())
+        if self.further is not None:
+            FieldStore(catalog, VECTORLESS).create(ledger, Vectorless.type, {})
+        for new in self.further or ():
+            FieldStore(catalog, new.name).create(ledger, new.type, new.definition.first_records())
+        catalog.put(METADATA, self.metadata)
+
+    def check_agrees(self, present: FieldSet, name: str) -> None:
+        """Of further fields, only what is named is compared."""
+        if self.vector and present.vector:
+            present.vector.definition.check_agrees(self.vector, name)
+        elif self.vector or present.vector:
+            raise Conflict(
+                f"Collection {name!r} exists {'without' if self.vector else 'with'} a dim. "
+                "Pass the same settings, choose another name, or drop it first."
+            )
+        for new in self.further or ():
+            if new.name not in present.further:
+                raise Conflict(f"Collection {name!r} exists without the field {new.name!r}. Use add_field.")
+            new.check_agrees(present.further[new.name], only_named=True)
