@@ -18,13 +18,13 @@ from starlette.datastructures import QueryParams
 from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import compile_path
-from starlette.types import Receive, Scope, Send
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from annservice.core.concurrency.hurry import WouldWait, hurried
 from annservice.model.names import check_name
 from annservice.model.records import Job
 from annservice.server.http.auth import Access, require_full
-from annservice.server.http.bodies import SMALL_BYTES, BodyReader, check_known, parse
+from annservice.server.http.bodies import SMALL_BYTES, check_known, parse
 from annservice.server.http.pools import Pool
 from annservice.server.http.problems import Malformed
 from annservice.server.openapi import json_body, operation_extras
@@ -62,61 +62,20 @@ class Route(NamedTuple):
     body: Body | None
 
 
-class Api:
+class Router:
     """An ASGI application of routes, which leaves every other request to `app`."""
 
-    def __init__(self, app: FastAPI, service: Service) -> None:
+    def __init__(self, app: ASGIApp, service: Service) -> None:
         self.service = service
         self.routes: list[Route] = []
         self._patterns: dict[str, list[tuple[re.Pattern[str], Route]]] = {}
         self._app = app
-        self._reader = BodyReader(service.settings.body_timeout)
+        self._reader = service.body_reader
         self._hurry_from = 0.0
 
-    def route(
-        self,
-        line: str,
-        access: Access,
-        pool: Pool | None,
-        answer: Any = None,
-        *,
-        brief: bool = False,
-        status: int = 200,
-        query: Mapping[str, dict[str, Any]] | None = None,
-        errors: Sequence[int] = (),
-        **described: Any,
-    ) -> Callable[[Function], Function]:
-        """Serve a function at `line`, such as "GET /healthz": on `pool`, or as a coroutine if that is None.
-
-        It may take the path's parameters, the `collection` that `name` names, a `body` of `schemas`, and `request`.
-        It returns a JSON value or a `Response`. A `brief` one is first tried on the event loop, as `hurry` describes.
-        `query` has the schema of each query parameter, and `errors` the statuses beyond the usual ones.
-        """
-        method, path = line.split()
-
-        def register(function: Function) -> Function:
-            signature, body = inspect.signature(function), _body_of(function)
-            taken = frozenset(signature.parameters)
-            route = Route(method, path, access, pool, brief, status, list(query or ()), function, taken, body)
-            self.routes.append(route)
-            self._patterns.setdefault(method, []).append((compile_path(path)[0], route))
-            if body:
-                described["request_body"] = json_body(body)
-            function.__signature__ = _path_signature(signature)  # type: ignore[attr-defined]
-            self._app.router.add_api_route(
-                path,
-                function,
-                methods=[method],
-                status_code=status,
-                response_model=answer,
-                response_class=JSONResponse if answer else Response,
-                operation_id=function.__name__,
-                tags=[function.__module__.rpartition(".")[2]],
-                **operation_extras(path, access, query or {}, errors, **described),
-            )
-            return function
-
-        return register
+    def add(self, route: Route) -> None:
+        self.routes.append(route)
+        self._patterns.setdefault(route.method, []).append((compile_path(route.path)[0], route))
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         found = self._find(scope["method"], scope["path"])
@@ -182,6 +141,57 @@ class Api:
         except WouldWait:
             parsed.append(document)
             raise
+
+
+class Api(Router):
+    """Our own routes, which FastAPI describes."""
+
+    _app: FastAPI
+
+    def route(
+        self,
+        line: str,
+        access: Access,
+        pool: Pool | None,
+        answer: Any = None,
+        *,
+        brief: bool = False,
+        status: int = 200,
+        query: Mapping[str, dict[str, Any]] | None = None,
+        errors: Sequence[int] = (),
+        **described: Any,
+    ) -> Callable[[Function], Function]:
+        """Serve a function at `line`, such as "GET /healthz": on `pool`, or as a coroutine if that is None.
+
+        It may take the path's parameters, the `collection` that `name` names, a `body` of `schemas`, and `request`.
+        It returns a JSON value or a `Response`. A `brief` one is first tried on the event loop, as `hurry` describes.
+        `query` has the schema of each query parameter, and `errors` the statuses beyond the usual ones.
+        """
+        method, path = line.split()
+
+        def register(function: Function) -> Function:
+            signature, body = inspect.signature(function), _body_of(function)
+            taken = frozenset(signature.parameters)
+            self.add(
+                Route(method, path, access, pool, brief, status, list(query or ()), function, taken, body)
+            )
+            if body:
+                described["request_body"] = json_body(body)
+            function.__signature__ = _path_signature(signature)  # type: ignore[attr-defined]
+            self._app.router.add_api_route(
+                path,
+                function,
+                methods=[method],
+                status_code=status,
+                response_model=answer,
+                response_class=JSONResponse if answer else Response,
+                operation_id=function.__name__,
+                tags=[function.__module__.rpartition(".")[2]],
+                **operation_extras(path, access, query or {}, errors, **described),
+            )
+            return function
+
+        return register
 
 
 def _call(route: Route, arguments: dict[str, Any], document: dict[str, Any]) -> Response:

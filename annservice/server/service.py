@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from annservice.cluster import open_cluster
 from annservice.core.errors import Corrupt, Error, Unavailable
 from annservice.kernels import warm_up
+from annservice.server.http.bodies import BodyReader
 from annservice.server.http.pools import Pool
 from annservice.server.logs import log
 from annservice.server.settings import IN_MEMORY, ServerSettings
@@ -28,6 +29,7 @@ class Service:
         self.long_pool = Pool("long", _LONG_THREADS, settings.max_queue)
         self.status_pool = Pool("status", _LONG_THREADS, settings.max_queue)
         self.pools = (self.read_pool, self.write_pool, self.long_pool, self.status_pool)
+        self.body_reader = BodyReader(settings.body_timeout)
         self.cluster: ClusterDatabase | None = None
         self._database: LocalDatabase | None = None
 

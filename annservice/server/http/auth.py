@@ -14,7 +14,7 @@ from annservice.server.settings import ServerSettings
 
 Headers = dict[bytes, bytes]
 
-_OPEN_PATHS = frozenset({"/", "/docs", "/healthz", "/readyz", "/openapi.json"})
+_OPEN_PATHS = frozenset({"/", "/docs", "/healthz", "/livez", "/readyz", "/openapi.json"})
 _OPEN_FOLDER = "/console/"
 
 
@@ -43,11 +43,12 @@ class Authenticator:
         if not self._digests:
             self._refuse_foreign_pages(headers, is_open)
             return Access.FULL
-        return Access.OPEN if is_open else self._access_of(headers.get(b"authorization", b""))
+        return Access.OPEN if is_open else self._access_of(headers)
 
-    def _access_of(self, authorization: bytes) -> Access:
-        scheme, _, key = authorization.partition(b" ")
-        if scheme.lower() != b"bearer":
+    def _access_of(self, headers: Headers) -> Access:
+        scheme, _, bearer = headers.get(b"authorization", b"").partition(b" ")
+        # The second is the header of Qdrant's clients.
+        if (key := bearer if scheme.lower() == b"bearer" else headers.get(b"api-key")) is None:
             raise Unauthorized("This server needs a key. Send the header `Authorization: Bearer KEY`.")
         # Digests have one length, so the time taken tells nothing about the keys, not even their lengths.
         sent = hashlib.sha256(key.strip()).digest()

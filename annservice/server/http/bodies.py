@@ -79,7 +79,7 @@ class BodyReader:
         self._buffered -= sum(map(len, chunks))
 
 
-def parse(chunks: list[bytes], fields: Options) -> dict[str, Any]:
+def parse(chunks: list[bytes], fields: Options | None) -> dict[str, Any]:
     """An empty body counts as `{}`. NaN gets through, for the check of vectors to name its place."""
     text = b"".join(chunks).removeprefix(b"\xef\xbb\xbf") or b"{}"
     try:
@@ -93,10 +93,12 @@ def parse(chunks: list[bytes], fields: Options) -> dict[str, Any]:
     return check_shape(document, fields)
 
 
-def check_shape(document: object, fields: Options, place: str = "") -> dict[str, Any]:
-    """An object with no unknown field, and none missing. `place` says where in the body it is."""
+def check_shape(document: object, fields: Options | None, place: str = "") -> dict[str, Any]:
+    """An object with no unknown field, and none missing; with None, any object. `place` says where it is."""
     if not isinstance(document, dict):
         raise InvalidInput(f"Found {shown(document)} as {place or 'the body'}. Pass a JSON object.")
+    if fields is None:
+        return document
     check_known(f"{place}: Unknown field" if place else "Unknown field", document, fields)
     for name, option in fields.items():
         if option.default is REQUIRED and name not in document:

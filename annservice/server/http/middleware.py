@@ -20,8 +20,13 @@ class Middleware:
     """Plain ASGI, since `BaseHTTPMiddleware` alone would cost more than a search."""
 
     def __init__(
-        self, app: ASGIApp, authenticator: Authenticator, count: Callable[[str, str, int, float], None]
+        self,
+        app: ASGIApp,
+        authenticator: Authenticator,
+        count: Callable[[str, str, int, float], None],
+        report: Callable[[Error], ASGIApp] = problem,
     ) -> None:
+        self._report = report
         self._app = app
         self._authenticator = authenticator
         self._count = count
@@ -46,7 +51,7 @@ class Middleware:
             await send(message)
 
         try:
-            if scope["path"].startswith("/v1/"):
+            if scope["path"].startswith(("/v1/", "/collections/")):
                 # Route before unquoting, so that a %2F in a name or an id stays a part of it.
                 scope["path"] = scope["raw_path"].decode("latin-1")
             scope["access"] = self._authenticator.admit(scope["path"], headers)
@@ -56,7 +61,7 @@ class Middleware:
                 raise  # The answer has begun. Only a broken connection can tell the client that it is short.
             error = failure if isinstance(failure, Error) else _unexpected(request_id.decode())
             detail = str(error)
-            await problem(error)(scope, receive, send_stamped)
+            await self._report(error)(scope, receive, send_stamped)
             del error
         finally:
             seconds = perf_counter() - started

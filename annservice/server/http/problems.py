@@ -29,20 +29,28 @@ STATUSES: dict[type[errors.Error], int] = {
     errors.Unavailable: 503,
     errors.DiskFull: 507,
 }
-_HEADERS = {
+HEADERS = {
     401: {"WWW-Authenticate": "Bearer"},
     429: {"Retry-After": str(RETRY_AFTER_SECONDS)},
     503: {"Retry-After": str(RETRY_AFTER_SECONDS)},
 }
 
 
+def status_of(error: errors.Error) -> int:
+    return next(STATUSES[kind] for kind in type(error).__mro__ if kind in STATUSES)
+
+
+def detail_of(error: errors.Error) -> str:
+    return str(error).encode(errors="backslashreplace").decode()
+
+
 def problem(error: errors.Error, status: int | None = None) -> Response:
-    status = status or next(STATUSES[kind] for kind in type(error).__mro__ if kind in STATUSES)
+    status = status or status_of(error)
     document = {
         "type": "about:blank",
         "title": HTTPStatus(status).phrase,
         "status": status,
         "code": error.code,
-        "detail": str(error).encode(errors="backslashreplace").decode(),
+        "detail": detail_of(error),
     }
-    return Response(orjson.dumps(document), status, _HEADERS.get(status), MEDIA_TYPE)
+    return Response(orjson.dumps(document), status, HEADERS.get(status), MEDIA_TYPE)
