@@ -9,8 +9,11 @@ from typing import TypeVar
 
 import Stemmer
 
+from annservice.core.errors import TooLarge
+
 T = TypeVar("T")
 
+MAX_QUERY_CHARACTERS = 1 << 16
 LANGUAGES: tuple[str, ...] = tuple(sorted(Stemmer.algorithms()))
 
 _UNSPACED = re.compile(
@@ -57,6 +60,15 @@ def analyse(text: str, language: str | None = None) -> list[str]:
     """
     found = words(text)
     return found if language is None else list(map(_stems(language).__getitem__, found))
+
+
+def check_length(text: str, name: str) -> str:
+    """Of words that are looked for."""
+    if len(text) > MAX_QUERY_CHARACTERS:
+        raise TooLarge(
+            f"{name} has {len(text):,} characters, above the limit of {MAX_QUERY_CHARACTERS:,}. Shorten it."
+        )
+    return text
 
 
 def words(text: str) -> list[str]:

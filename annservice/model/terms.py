@@ -96,6 +96,17 @@ def found_at(value: Any, key: str) -> Iterator[Any]:
                 yield from found_at(value[name], key[len(name) + 1 :])
 
 
+def strings_at(payload: Any, key: str) -> list[str]:
+    """Those at the key, and in its lists."""
+    strings, waiting = [], list(found_at(payload, key))
+    while waiting:
+        if type(value := waiting.pop()) is str:
+            strings.append(value)
+        elif type(value) is list:
+            waiting += value
+    return strings
+
+
 def terms_at(payload: Any, key: str) -> list[bytes]:
     terms, values = [], 0
     for found in found_at(payload, key):

@@ -68,10 +68,18 @@ _FORMS_TEXT = (
     "Numbers; or base64 of little-endian float32, or for `hamming` of the bits packed high bit first; "
     "or, with a projection, `indices` and `values`."
 )
-_QUERY = required(
-    Kind({"anyOf": [*_FORMS, _STORED_POINT]}), f'{_FORMS_TEXT} Or `{{"id": ID}}`, for that stored point.'
+_SEVERAL = {"type": "array", "items": {"anyOf": _FORMS[:2]}}
+_WORDS = {**_CLOSED, "properties": {"text": {"type": "string"}}, "required": ["text"]}
+_QUERY_FORMS = [*_FORMS, _SEVERAL, _WORDS, {"type": "string"}]
+_QUERY_TEXT = (
+    f"{_FORMS_TEXT} A `sparse` field takes that last form, a `multi` field a list of vectors, "
+    'and a `text` field a string or `{"text": WORDS}`.'
 )
-_QUERIES = required(Kind({"type": "array", "items": {"anyOf": _FORMS}}), _FORMS_TEXT)
+_QUERY = required(
+    Kind({"anyOf": [*_QUERY_FORMS, _STORED_POINT]}),
+    f'{_QUERY_TEXT} `{{"id": ID}}` stands for a stored point.',
+)
+_QUERIES = required(Kind({"type": "array", "items": {"anyOf": _QUERY_FORMS}}), _QUERY_TEXT)
 _SCOPE = {"filter": requests.FILTER, "field": queries.FIELD}
 _INNER = {"anyOf": [{"$ref": f"#/components/schemas/{name}"} for name in ("InnerSearch", "InnerQuery")]}
 _TREE = {
@@ -84,7 +92,7 @@ _TREE = {
         "Orders the candidates by their exact distances in a field.",
     ),
 }
-_VALUE = {"anyOf": [*_FORMS, {"type": "array", "items": {"anyOf": _FORMS[:2]}}, {"type": "null"}]}
+_VALUE = {"anyOf": [*_FORMS, _SEVERAL, {"type": "null"}]}
 _VALUE_TEXT = (
     "A `dense` value is a vector, a `sparse` one has `indices` and `values`, and a `multi` one is a list of vectors "
     "or the base64 of all of them."

@@ -11,6 +11,7 @@ from annservice.core.options import AuditKeywords, ConfigureKeywords, NearKeywor
 from annservice.core.results import AuditReport
 from annservice.core.scalars import check_flag
 from annservice.model.interface import Collection
+from annservice.model.queries import QueryKeywords
 from annservice.model.records import (
     Answer,
     Batch,
@@ -31,8 +32,9 @@ from annservice.store.holds import Hold
 from annservice.store.jobs import Jobs
 from annservice.store.names import as_named
 from annservice.store.open_collection import OpenCollection
-from annservice.store.query import fetching
-from annservice.store.query.searching import audit, check_query, check_search, search_many, search_one
+from annservice.store.query import fetching, fusing
+from annservice.store.query.requests import check_batch, check_query, check_search
+from annservice.store.query.searching import audit, search_many, search_one
 from annservice.store.write.batches import check_values
 
 R = TypeVar("R")
@@ -81,28 +83,27 @@ class LocalCollection(Collection):
 
     def search(self, vector: Vector, k: int = 10, **options: Unpack[SearchKeywords]) -> Answer:
         with self._find(self.name) as opened:
-            return search_one(
-                opened, check_search(opened, "search", check_query(opened, vector), {"k": k, **options})
-            )
+            return search_one(opened, check_search(opened, "search", vector, {"k": k, **options}))
 
     def search_batch(self, vectors: Vectors, k: int = 10, **options: Unpack[SearchKeywords]) -> list[Answer]:
         with self._find(self.name) as opened:
-            return search_many(
-                opened, check_search(opened, "search", opened.vector.check(vectors), {"k": k, **options})
-            )
+            return search_many(opened, check_batch(opened, "search", vectors, {"k": k, **options}))
+
+    def query(
+        self, searches: Sequence[dict[str, Any]], k: int = 10, **options: Unpack[QueryKeywords]
+    ) -> Answer:
+        with self._find(self.name) as opened:
+            return fusing.query(opened, check_query(opened, {"searches": searches, "k": k, **options}))
 
     def near(self, vector: Vector, radius: float, **options: Unpack[NearKeywords]) -> Answer:
         with self._find(self.name) as opened:
-            query = check_query(opened, vector)
-            return search_one(opened, check_search(opened, "near", query, {"radius": radius, **options}))
+            return search_one(opened, check_search(opened, "near", vector, {"radius": radius, **options}))
 
     def audit(
         self, queries: Vectors, recalibrate: bool = False, k: int = 10, **options: Unpack[AuditKeywords]
     ) -> AuditReport:
         with self._find(self.name) as opened:
-            request = check_search(
-                opened, "audit", opened.vector.check(queries, "queries"), {"k": k, **options}
-            )
+            request = check_batch(opened, "audit", queries, {"k": k, **options})
             return audit(opened, request, check_flag("recalibrate", recalibrate))
 
     def get(self, ids: Sequence[Id], *, with_payload: bool | Sequence[str] = True) -> list[Point | None]:

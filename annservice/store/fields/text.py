@@ -1,6 +1,6 @@
 """A field of the words at a payload's key, ranked by BM25."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import chain
 from typing import Any, ClassVar
 
@@ -9,23 +9,25 @@ import numpy as np
 from annservice.core.arrays import Array
 from annservice.core.concurrency.hurry import afford
 from annservice.core.declarations import Kind, Option, Options, choice, number
-from annservice.core.errors import InvalidInput, TooLarge
-from annservice.core.inverted.entries import ENTRY, distinct_row, hash_of, summed_rows
+from annservice.core.errors import InvalidInput
+from annservice.core.inverted.entries import ENTRY, distinct_row, hash_of, row_of, summed_rows
+from annservice.core.inverted.matching import with_all
 from annservice.core.inverted.scoring import Bm25, Scoring
 from annservice.core.options import check_key
 from annservice.core.scalars import shown
 from annservice.core.segments.ragged import batches, column_of, offsets_of
 from annservice.core.segments.snapshot import Snapshot
-from annservice.model.analysis import LANGUAGES, WordCache, stem, words
+from annservice.model.analysis import LANGUAGES, WordCache, check_length, stem, words
 from annservice.model.records import Payload
-from annservice.model.terms import found_at
+from annservice.model.terms import strings_at
 from annservice.store.disk.field_store import FieldStore
 from annservice.store.fields.field import Column, Definition, MakeStorage, PlainDefinition
 from annservice.store.fields.inverted import InvertedField
 from annservice.store.fields.ragged import listed
 
-MAX_QUERY_CHARACTERS = 1 << 16
 _BATCH_CHARACTERS = 1 << 20
+_SEVERAL = hash_of("")
+"""The row of a point with several strings also has this term, with too little weight to count in its length."""
 _WORDS = 'a string, or {"text": "…"}'
 
 
@@ -60,24 +62,24 @@ class TextField(InvertedField):
 
     def from_payloads(self, payloads: Sequence[Payload]) -> Column:
         """A point whose text has no term has no value."""
-        texts = [_text_at(payload, self.source) for payload in payloads]
+        strings = [strings_at(payload, self.source) for payload in payloads]
+        texts = list(map(" ".join, strings))
         rows = np.empty(len(texts), object)
         for batch in batches(offsets_of(np.fromiter(map(len, texts), np.int64)), _BATCH_CHARACTERS):
             found = list(map(words, texts[batch]))
             terms = np.fromiter(map(self._hash_of_word, chain.from_iterable(found)), np.int64)
             rows[batch] = summed_rows(np.fromiter(map(len, found), np.int64), terms)
         present = rows.astype(bool)
+        for at in np.flatnonzero(np.fromiter(map(len, strings), np.int64) > 1).tolist():
+            entries = np.frombuffer(rows[at], ENTRY)
+            rows[at] = row_of(np.append(entries["term"], _SEVERAL), np.append(entries["weight"], 2.0**-20))
         return Column(self, rows[present], present)
 
     def check_query(self, value: Any, name: str) -> Array:
         text = value["text"] if isinstance(value, dict) and value.keys() == {"text"} else value
         if not isinstance(text, str):
             raise InvalidInput(f"{name} is {shown(value)}, but {self.name!r} is a text field. Pass {_WORDS}.")
-        if len(text) > MAX_QUERY_CHARACTERS:
-            raise TooLarge(
-                f"{name} has {len(text):,} characters, above the limit of {MAX_QUERY_CHARACTERS:,}. Shorten it."
-            )
-        afford(2048 * len(text))
+        afford(2048 * len(check_length(text, name)))
         return column_of([distinct_row(map(self._hash_of_word, words(text)))])
 
     def check_queries(self, values: Any, name: str) -> Array:
@@ -87,15 +89,13 @@ class TextField(InvertedField):
     def stored(self, snapshot: Snapshot[Any], serials: Array) -> Array:
         """In a query, each term counts once."""
         rows = super().stored(snapshot, serials)
-        return column_of(distinct_row(np.frombuffer(row, ENTRY)["term"].tolist()) for row in rows)
+        return column_of(
+            distinct_row({*np.frombuffer(row, ENTRY)["term"].tolist()} - {_SEVERAL}) for row in rows
+        )
 
-
-def _text_at(payload: Payload, key: str) -> str:
-    """The strings at the key, and those in its lists. Other values hold no words."""
-    texts, waiting = [], list(found_at(payload, key))
-    while waiting:
-        if type(value := waiting.pop()) is str:
-            texts.append(value)
-        elif type(value) is list:
-            waiting += value
-    return " ".join(texts)
+    def holding(self, snapshot: Snapshot[Any], terms: Collection[str]) -> tuple[Array, Array]:
+        """The points that have all these terms, and those of them that may have them in different strings."""
+        afford()
+        plan, hashes = self._planner.plan(snapshot.parts), list(map(hash_of, terms))
+        found = with_all(plan, hashes)
+        return found, with_all(plan, [*hashes, _SEVERAL]) if len(terms) > 1 else found[:0]

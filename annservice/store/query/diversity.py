@@ -22,11 +22,8 @@ from annservice.store.snapshot import Snapshot
 
 def search_diverse(collection: OpenCollection, search: Search) -> list[Answer]:
     afford()
-    field, options, snapshot = (
-        dense_field([search.field]),
-        search.options,
-        collection.snapshot_for(search.filter),
-    )
+    field, options = dense_field([search.field]), search.options
+    snapshot = collection.snapshot_for(search.filter, [field.name])
     pool = options._replace(k=options.candidates, offset=0, diversity=None)
     ranking = rank(snapshot, search._replace(options=pool))
     pages = [
@@ -58,7 +55,7 @@ def diverse_page(snapshot: Snapshot, field: DenseField, ranked: Ranked, options:
         )
     if not len(pool.serials):
         return pool
-    directions = COSINE.lift(field.fetch(snapshot.fields[field.name], pool.serials), dim, 0.0)
+    directions = COSINE.lift(field.fetch(snapshot.of(field), pool.serials), dim, 0.0)
     end = options.offset + options.k
     # Unlike a product of matrices, einsum starts no BLAS threads beside those of the requests.
     taken = by_marginal_relevance(

@@ -32,10 +32,11 @@ def query(collection: OpenCollection, request: Query) -> Answer:
     if (asked := sum(each.options.k for each in leaves)) > MAX_HITS:
         raise TooLarge(f"The searches ask for {asked:,} hits, but the limit is {MAX_HITS:,}. Lower their k.")
     compared = options.diversity is not None and dense_field([each.field for each in leaves])
-    filters = [each.filter for each in leaves] + (
-        [with_key(None, options.group_by)] if options.group_by else []
-    )
-    snapshot = collection.snapshot_for(needs_of(filters))
+    filters = [
+        *(each.filter for each in leaves),
+        with_key(None, options.group_by) if options.group_by else None,
+    ]
+    snapshot = collection.snapshot_for(needs_of(filters), {each.field.name for each in leaves if each.filter})
     # These two shape the whole answer, wherever they are asked for.
     explain = options.explain or any(each.options.explain for each in leaves)
     if any(each.options.with_vector for each in leaves):
@@ -82,13 +83,12 @@ def _candidates(snapshot: Snapshot, request: Query, explain: bool) -> _Outcome:
 
 def _reranked(snapshot: Snapshot, search: Search, fused: Ranked) -> Ranked:
     """An exact search among the candidates. Those that tie keep their fused order."""
-    field, state = search.field, snapshot.fields[search.field.name]
+    field, state = search.field, snapshot.of(search.field)
     serials = fused.serials[state.holds(fused.serials)]
     # A field plans anew for each k, so this keeps to powers of two.
     options = search.options._replace(k=1 << len(serials).bit_length())
-    found = Ranked.of(
-        field.search(state, search.queries, options, Selection.of_serials(snapshot.payload, serials))
-    )
+    among = Selection.of_serials(snapshot.indexes[field.name], serials)
+    found = Ranked.of(field.search(state, search.queries, options, among))
     # A text or a sparse vector that shares nothing with the query is no hit, but its distance is 0.
     distances, by_serial = np.zeros(len(serials)), serials.argsort()
     distances[by_serial[serials.searchsorted(found.serials, sorter=by_serial)]] = found.distances

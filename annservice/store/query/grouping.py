@@ -71,7 +71,7 @@ def search_groups(collection: OpenCollection, search: Search, key: str) -> list[
     afford()
     field, queries, options, _ = search
     filter = with_key(search.filter, key)
-    snapshot = collection.snapshot_for(filter)
+    snapshot = collection.snapshot_for(filter, [field.name])
     pages, accounts, promise = [], [], None
     for at in range(len(queries)):
         groups, one = Groups(snapshot.payload, key, options), search._replace(queries=queries[at : at + 1])

@@ -44,8 +44,9 @@ class Ranked(NamedTuple):
 def rank(snapshot: Snapshot, search: Search) -> Ranking:
     """The field reads only k of the options that arrange an answer."""
     field, queries, options, filter = search
-    matches = None if filter is None else snapshot.select(filter, lazy=True)
-    return field.search(snapshot.fields[field.name], queries, options, matches)
+    state = snapshot.of(field)
+    matches = None if filter is None else snapshot.select(filter, lazy=True, field=field.name)
+    return field.search(state, queries, options, matches)
 
 
 def explained(snapshot: Snapshot, search: Search, ranking: Ranking) -> list[dict[str, Any]]:

@@ -8,13 +8,11 @@ from annservice.core.arrays import Array
 from annservice.core.declarations import checked, refuse_others
 from annservice.core.errors import InvalidInput
 from annservice.core.options import SearchOptions, exact_search
-from annservice.core.scalars import shown
 from annservice.model import queries
 from annservice.model.filters import ParsedFilter, both, parse_filter
 from annservice.model.ids import check_id
 from annservice.model.records import Vector, Vectors
 from annservice.model.requests import VECTOR
-from annservice.model.wire import vectors_from_json
 from annservice.store.fields.field import Field
 from annservice.store.open_collection import OpenCollection
 from annservice.store.query.fetching import stored_row
@@ -52,6 +50,8 @@ def check_search(
     if type(vector) is dict and vector.keys() == {"id"}:
         query = stored_row(collection, check_id(vector["id"], "vector.id"), field)
     else:
+        if type(vector) in (str, dict):
+            _refuse_words(collection, field, vector, "vector", is_json)
         query = field.check_query(field.from_json(vector, "vector") if is_json else vector, "vector")
     return _search(field, query, call, given)
 
@@ -60,11 +60,9 @@ def check_batch(
     collection: OpenCollection, call: str, vectors: Vectors, given: dict[str, Any], is_json: bool = False
 ) -> Search:
     field, name = _field(collection, given), "queries" if call == "audit" else "vectors"
-    if is_json:
-        definition = collection.vector.definition
-        vectors = vectors_from_json(
-            vectors, definition.dim, definition.settings.metric, definition.projected_dim
-        )
+    if type(vectors) is list and vectors:
+        _refuse_words(collection, field, vectors[0], f"{name}[0]", is_json)
+    vectors = field.many_from_json(vectors, "vectors") if is_json else vectors
     return _search(field, field.check_queries(vectors, name), call, given)
 
 
@@ -102,9 +100,21 @@ def check_query(collection: OpenCollection, given: Mapping[str, Any], is_json: b
 
 
 def _field(collection: OpenCollection, given: dict[str, Any]) -> Field[Any, Any]:
-    if (name := given.pop("field", None)) not in (None, VECTOR):
-        raise InvalidInput(f"field is {shown(name)}, but the collection has only the field 'vector'.")
-    return collection.vector
+    name = given.pop("field", None)
+    return collection.snapshot.schema.named(VECTOR if name is None else name)
+
+
+def _refuse_words(
+    collection: OpenCollection, field: Field[Any, Any], vector: Vector, name: str, is_json: bool
+) -> None:
+    """Unless the field takes them. In REST, a bare string is base64."""
+    is_words = "text" in vector if isinstance(vector, dict) else isinstance(vector, str) and not is_json
+    if is_words and field.source is None:
+        texts = [each.name for each in collection.snapshot.schema.from_payloads]
+        fix = (
+            f"Pass field={texts[0]!r} to search by words." if texts else "Pass numbers, or add a text field."
+        )
+        raise InvalidInput(f"{name} is words, but the field {field.name!r} is of type {field.type}. {fix}")
 
 
 def _search(field: Field[Any, Any], rows: Array, call: str, given: dict[str, Any]) -> Search:

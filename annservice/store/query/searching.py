@@ -3,15 +3,11 @@
 A search of one vector takes tens of microseconds, so its path does as little as it can in Python.
 """
 
-from typing import Any
-
-from annservice.core.arrays import Array
 from annservice.core.results import AuditReport
-from annservice.model.records import Answer, Vector
+from annservice.model.records import Answer
 from annservice.store.fields.dense import DenseField
 from annservice.store.limits import check_hits
 from annservice.store.open_collection import OpenCollection
-from annservice.store.query import requests
 from annservice.store.query.diversity import search_diverse
 from annservice.store.query.grouping import search_groups
 from annservice.store.query.hits import make_hits
@@ -19,20 +15,12 @@ from annservice.store.query.ranked import explained, rank, scored
 from annservice.store.query.requests import Search
 
 
-def check_search(collection: OpenCollection, call: str, queries: Array, given: dict[str, Any]) -> Search:
-    return requests._search(requests._field(collection, given), queries, call, given)
-
-
-def check_query(collection: OpenCollection, vector: Vector) -> Array:
-    return requests.check_search(collection, "search", vector, {}).queries
-
-
 def search_one(collection: OpenCollection, search: Search) -> Answer:
     field, _, options, filter = search
     is_arranged = options.offset or options.group_by or options.diversity is not None
     if is_arranged or (options.radius is not None and not options.near):
         return search_many(collection, search)[0]
-    snapshot = collection.snapshot_for(filter)
+    snapshot = collection.snapshot_for(filter, (field.name,))
     ranking = rank(snapshot, search)
     serials, distances = ranking.ids.ravel(), ranking.distances.ravel()
     if serials.item(-1) < 0:
@@ -53,7 +41,7 @@ def search_many(collection: OpenCollection, search: Search) -> list[Answer]:
     # The field sees only a larger k: the hits to skip, and one past the end that tells whether there are more.
     end = options.offset + options.k
     whole = options._replace(k=end + (options.radius is not None), offset=0)
-    snapshot = collection.snapshot_for(filter)
+    snapshot = collection.snapshot_for(filter, (field.name,))
     ranking = rank(snapshot, search._replace(options=whole))
     serials, distances = ranking.ids[:, options.offset : end], ranking.distances[:, options.offset : end]
     found = serials >= 0
@@ -75,6 +63,7 @@ def audit(collection: OpenCollection, search: Search, recalibrate: bool) -> Audi
     field, queries, options, filter = search
     assert isinstance(field, DenseField)
     check_hits(len(queries), options.k)
-    snapshot = collection.snapshot_for(filter)
-    matches = None if filter is None else snapshot.select(filter, lazy=True)
-    return field.audit(snapshot.fields[field.name], queries, options, matches, recalibrate)
+    snapshot = collection.snapshot_for(filter, (field.name,))
+    state = snapshot.of(field)
+    matches = None if filter is None else snapshot.select(filter, lazy=True, field=field.name)
+    return field.audit(state, queries, options, matches, recalibrate)
