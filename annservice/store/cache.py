@@ -82,14 +82,17 @@ class CollectionCache:
             return hold
         if name in self.damage:
             raise Corrupt(self.damage[name])
+        if closed := self._closed.get(name):
+            # If opening fails, a listing must show that.
+            self._closed[name] = closed._replace(summary=None)
         try:
             collection = self.with_room(lambda: self._load(name))
         except Corrupt as error:
             self.damage[name] = str(unreadable(name, error))
             _log.error("%s", self.damage[name])
             raise Corrupt(self.damage[name]) from error
-        if closed := self._closed.pop(name, None):
-            collection.recall(closed.memory)
+        if closed:
+            collection.recall(self._closed.pop(name).memory)
         hold = Hold(entry := Entry(collection))
         self.add(entry, is_use)
         self.make_room()

@@ -32,13 +32,12 @@ def test_after_a_restart_little_is_opened_and_little_stays(written):
         trial.survey(url, usage)
         eventually(lambda: not catalogs(process), seconds=30)
         assert usage.files < 50
-        threads = process.num_threads()
         trial.on_each(url, usage, trial.search)
-        eventually(lambda: len(catalogs(process)) == 16 and process.num_threads() <= threads + 2, seconds=30)
+        eventually(lambda: len(catalogs(process)) == 16, seconds=30)
         kept, metrics = catalogs(process), httpx.get(f"{url}/metrics").text
         assert metrics.count('guarantee="proven",method="exact"} 1.0') == 100
         assert catalogs(process) == kept
-    assert not usage.errors
+    assert not usage.errors and usage.threads < 50
 
 
 def test_damage_is_logged_after_the_start_though_no_request_meets_it(tmp_path):

@@ -9,7 +9,7 @@ import numpy as np
 import psutil
 import pytest
 
-from annservice import DiskFull
+from annservice import Corrupt, DiskFull, TooLarge
 from annservice.store import LocalDatabase, cache
 from tests.core.support import eventually
 
@@ -94,6 +94,24 @@ def test_an_alarm_that_a_full_disk_kept_from_being_stored_keeps_its_collection_o
     points.upsert([1], [[1]])
     db.create_collection("other", 1)
     assert points.info()["audit"]["alarm"]
+
+
+def test_a_refused_write_keeps_no_collection_open(db, crowded):
+    points = db.create_collection("c", 1)
+    points.upsert([1], [[1]], [{"a": "x" * 600_000}])
+    with pytest.raises(TooLarge):
+        points.set_payload([1], {"b": "x" * 600_000})
+    db.create_collection("other", 1)
+    assert open_names(db) == {"other"}
+
+
+def test_damage_to_a_closed_collection_is_listed_once_it_is_found(db, crowded, tmp_path):
+    points = db.create_collection("c", 1)
+    db.create_collection("other", 1)
+    (tmp_path / "collections/c/catalog.sqlite").write_bytes(b"noise" * 1000)
+    for call in (points.count, lambda: db.summary("c")):
+        with pytest.raises(Corrupt, match="'c' cannot be read"):
+            call()
 
 
 def test_calls_from_many_threads_lose_nothing_while_collections_are_opened_and_closed(db, crowded):

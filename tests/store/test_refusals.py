@@ -63,7 +63,6 @@ CALLS = {
     "import": lambda db, _: db.import_batches("c", [Batch(ROWS[:2], [98, 99], None)]),
     "optimize": lambda db, _: db.collection("c").optimize(),
     "alias": lambda db, _: db.set_alias("live", "c"),
-    "drop": lambda db, _: db.drop_collection("c"),
     "check": lambda db, _: db.check(repair=True)["ok"] or pytest.fail("It found damage."),
     "backup": lambda db, copy: db.backup(str(copy)),
     "tar": lambda db, _: list(db.backup_tar()),
@@ -96,3 +95,6 @@ def test_idle_collections_are_closed_when_others_have_taken_the_files(tmp_path):
         with spare_files(0):
             handles += [db.create_collection(f"c{number}", 1) for number in range(3, 8)]
             assert [each.upsert([1], [[1]]) for each in handles] == [[1]] * 8
+        with spare_files(0):
+            db.drop_collection("c0")
+        assert "c0" not in db.collections()
