@@ -3,6 +3,7 @@
 import os
 import ssl
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, ClassVar, Self, Unpack
 
@@ -11,6 +12,7 @@ from annservice.client.collection import AsyncCollection
 from annservice.client.encoding import body
 from annservice.client.session import Session
 from annservice.client.transfers import download_backup, upload
+from annservice.core.errors import InvalidInput
 from annservice.core.options import CreateKeywords
 from annservice.core.scalars import check_flag
 from annservice.model.names import check_name
@@ -63,7 +65,11 @@ class AsyncDatabase:
 
     async def collections(self) -> list[str]:
         """The names, sorted."""
-        listed = await self._session.call("GET", "/v1/collections", repeatable=True)
+        ask = partial(self._session.call, "GET", "/v1/collections", repeatable=True)
+        try:
+            listed = await ask(query={"info": "false"})
+        except InvalidInput:
+            listed = await ask()  # An older server knows only the full listing.
         return [info["name"] for info in listed["collections"]]
 
     async def drop_collection(self, name: str) -> None:

@@ -81,7 +81,8 @@ Info: Any = _model(
     collection=(str | None, None),
 )
 Damaged: Any = _model("Damaged", name=str, error=Failure)
-Collections = _model("Collections", {"collections": [_INFO]}, collections=list[Info | Damaged])
+Named: Any = _model("Named", name=str)
+Collections = _model("Collections", {"collections": [_INFO]}, collections=list[Info | Damaged | Named])
 Aliases = _model("Aliases", {"aliases": {"live": "films"}}, aliases=dict[str, str])
 
 Point: Any = _of(records.Point, _POINT)

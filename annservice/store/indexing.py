@@ -24,6 +24,7 @@ from annservice.core.concurrency.background import BackgroundTask
 from annservice.core.concurrency.forking import after_fork
 from annservice.core.concurrency.threads import raise_if_stopped
 from annservice.core.errors import Corrupt, Error
+from annservice.core.files import file_errors
 from annservice.core.segments.segment import Part, Rows, Segment
 from annservice.core.segments.storage import remove_file
 from annservice.model.filters import MAX_INDEXED_KEYS
@@ -157,7 +158,7 @@ class Indexer:
     def close(self) -> None:
         self._task.stop()
         try:
-            with self._tidying:
+            with self._tidying, file_errors("store it"):
                 self._save()
         except Error as error:
             _log.warning("A payload index was not stored, so it is built again when it is needed: %s", error)

@@ -10,6 +10,7 @@ import time
 import weakref
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -119,7 +120,7 @@ class CollectionManager:
                 self.cache.discard(name, no_such(name), after_calls=True)
                 withdrawn = self.folder.withdraw(name) if self.folder else None
             if self.folder and withdrawn:
-                self.folder.erase(withdrawn)
+                self.cache.with_room(partial(self.folder.erase, withdrawn))
         trim_heap()
 
     def scratch_folder(self) -> Path:
@@ -134,7 +135,7 @@ class CollectionManager:
     def check(self, repair: bool) -> dict[str, Any]:
         reports = []
         for name in sorted(self.names.collections):
-            with self._exclusive(name):
+            with self._exclusive(name), file_errors(f"check collection {name!r}"):
                 if name in self.names.collections:
                     reports.append(_report(name, *self._check(name, repair)))
         if any(found := self.names.check_aliases(repair)):
@@ -236,16 +237,21 @@ class CollectionManager:
                     schema.check_agrees(existing.snapshot.schema, name)
                 return False
             with self.names.adding(name), ExitStack() as undo:
-                if folder := self.folder:
-                    self.cache.with_room(lambda: folder.begin(name))
-                    undo.callback(folder.abandon, name)
-                entry = Entry(self.cache.with_room(lambda: self._load(name, schema.write)))
+
+                def begin() -> OpenCollection:
+                    undo.close()  # What a first try has left.
+                    if self.folder:
+                        self.folder.begin(name)
+                        undo.callback(self.folder.abandon, name)
+                    return self._load(name, schema.write)
+
+                entry = Entry(self.cache.with_room(begin))
                 undo.callback(entry.close, no_such(name))
                 if fill is not None:
                     fill(entry.collection)
                     entry.collection.optimize()
-                if folder:
-                    self.cache.with_room(lambda: folder.publish(name))
+                if self.folder:
+                    self.folder.publish(name)
                 undo.pop_all()
                 self.cache.add(entry)
             self.cache.make_room()

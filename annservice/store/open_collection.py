@@ -12,6 +12,7 @@ import orjson
 from annservice.core.arrays import Array, concatenated
 from annservice.core.concurrency.forking import state_lock
 from annservice.core.errors import Corrupt, Error, Unavailable
+from annservice.core.files import lacks_files, no_files
 from annservice.core.segments.segment import Part, Segment
 from annservice.model.conditions import Among
 from annservice.model.filters import ParsedFilter
@@ -87,6 +88,8 @@ class OpenCollection:
             raise copy.copy(self._closed) from error
         if isinstance(error, Corrupt):
             raise unreadable(self.name, error) from error
+        if isinstance(error, OSError) and lacks_files(error):
+            raise no_files(f"use collection {self.name!r}") from error
 
     def snapshot_for(self, filter: ParsedFilter | None, fields: Collection[str] = ()) -> Snapshot:
         """The present, ready for the filter among all points and in searches of these fields.
@@ -157,9 +160,9 @@ class OpenCollection:
 
     @property
     def is_stored(self) -> bool:
-        """Whether opening it again would give the present state. A failing disk can leave that in doubt."""
-        is_ahead = self.snapshot.generation != self.catalog.ledger.generation
-        return not (is_ahead or self.catalog.in_doubt) and all(f.is_stored for f in self.fields.values())
+        """Whether opening it again would give the present state. A full disk can keep a calibration from it."""
+        in_step = self.snapshot.generation == self.catalog.ledger.generation
+        return in_step and all(field.is_stored for field in self.fields.values())
 
     def memory(self) -> dict[str, Any]:
         """What is in no file, for `recall` when it is opened again."""
@@ -210,7 +213,7 @@ class OpenCollection:
                 each.mark_published()
 
     def commit(self, writes: Sequence[Write]) -> list[Any]:
-        """Make the writes durable, then visible, all at once. Only on the writer's thread."""
+        """Make the writes durable, then visible, all at once. Only on the writer's turn."""
         with self.lock, self._ids_lock:
             with self.catalog.transaction() as ledger:
                 change = Change(self.catalog, ledger, self.snapshot, self.reserve_serials)

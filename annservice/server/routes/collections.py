@@ -19,15 +19,27 @@ _EXIST_OK = {
     "description": "With false, an existing collection is a conflict whatever its settings.",
     "schema": {"type": "boolean", "default": True},
 }
+_INFO = {
+    "description": "With false, each entry has only its name, and no collection is opened.",
+    "schema": {"type": "boolean", "default": True},
+}
+
+
+def _is_true(request: Request, flag: str) -> bool:
+    return check_choice(flag, request.query_params.get(flag, "true"), ("true", "false")) == "true"
 
 
 def add_routes(api: Api) -> None:
     service = api.service
 
-    @api.route("GET /v1/collections", Access.READ, service.status_pool, answers.Collections)
-    def list_collections() -> Any:
+    @api.route(
+        "GET /v1/collections", Access.READ, service.status_pool, answers.Collections, query={"info": _INFO}
+    )
+    def list_collections(request: Request) -> Any:
         """Every collection's info. A damaged one has only its name and error."""
         database = service.database
+        if not _is_true(request, "info"):
+            return {"collections": [{"name": name} for name in database.collections()]}
         return {"collections": list(infos(database, Error, lambda name: database.summary(name).info))}
 
     @api.route(
@@ -42,8 +54,7 @@ def add_routes(api: Api) -> None:
     )
     def create_collection(request: Request, name: Name, body: Create) -> Any:
         """Create a collection. Repeating the request changes nothing."""
-        exist_ok = check_choice("exist_ok", request.query_params.get("exist_ok", "true"), ("true", "false"))
-        created = service.database.create(name, body, exist_ok == "true")
+        created = service.database.create(name, body, _is_true(request, "exist_ok"))
         return reply(service.database.collection(name).info(), 201 if created else 200)
 
     @api.route(f"GET {COLLECTION}", Access.READ, service.status_pool, answers.Info)
