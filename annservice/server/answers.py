@@ -37,6 +37,7 @@ _INFO = {
     "projection_id": None,
     "distortion": None,
     "cluster": None,
+    "vector": {"count": 1, "bytes": 28},
     "fields": {},
 }
 _POINT = {"id": 1, "vector": [0.9, 0.1, 0.0], "payload": {"year": 2016}}
@@ -77,6 +78,7 @@ Info: Any = _model(
     projection_id=str | None,
     distortion=_Object | None,
     cluster=_Object | None,
+    vector=dict[str, int] | None,
     fields=dict[str, _Object],
     collection=(str | None, None),
 )

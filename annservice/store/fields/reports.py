@@ -28,8 +28,7 @@ def fields_info(schema: FieldSet, states: Mapping[str, Any]) -> dict[str, Any]:
             **dict.fromkeys(("distortion", "projection_id", "cluster")),
         }
     further = {
-        name: {"count": states[name].count, "bytes": states[name].nbytes, **field.describe(states[name])}
-        for name, field in schema.further.items()
+        name: _size(states[name]) | field.describe(states[name]) for name, field in schema.further.items()
     }
     if any(each["index"]["state"] != "ready" for each in further.values()) or (
         VECTORLESS in states and schema.row_stores[VECTORLESS].is_busy
@@ -37,7 +36,11 @@ def fields_info(schema: FieldSet, states: Mapping[str, Any]) -> dict[str, Any]:
         top["index"]["state"] = "building"
     defined = {name: settings_of(field) for name, field in schema.further.items()}
     settings["fields"] = None if schema.requires_vector else defined
-    return {"settings": settings, **top, "fields": further}
+    return {"settings": settings, **top, "vector": schema.vector and _size(states[VECTOR]), "fields": further}
+
+
+def _size(state: Any) -> dict[str, int]:
+    return {"count": state.count, "bytes": state.nbytes}
 
 
 def total_work(schema: FieldSet) -> dict[str, Any]:
