@@ -1,5 +1,6 @@
 """What a collection is asked, once it has been checked. Python's arguments and REST's bodies both become these."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple
 
@@ -101,6 +102,14 @@ class DeletePayload:
 
     def edit(self, old: Payload) -> Payload:
         return {key: value for key, value in old.items() if key not in self.keys}
+
+
+class EditPayload(NamedTuple):
+    """Any other change, which `edit` makes without touching the payload that it is given."""
+
+    filter: ParsedFilter | None
+    ids: list[Id] | None
+    edit: Callable[[Payload], Payload]
 
 
 class Count(NamedTuple):

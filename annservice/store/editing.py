@@ -1,18 +1,19 @@
 """Carries out the requests that write. Each returns once it is durable and visible."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 from annservice.core.errors import InvalidInput
 from annservice.model.filters import ParsedFilter
 from annservice.model.ids import key_of, new_ids
 from annservice.model.payloads import encode_metadata
-from annservice.model.records import Batch, Id, Info, Vectors
-from annservice.model.requests import VECTOR, Delete, DeletePayload, SetPayload
+from annservice.model.records import Batch, Id, Info, Payload, Vectors
+from annservice.model.requests import VECTOR, Delete, DeletePayload, EditPayload, SetPayload
 from annservice.store.disk.catalog import METADATA, Ledger
 from annservice.store.fields.dense import DenseField
 from annservice.store.open_collection import OpenCollection
-from annservice.store.write.batches import Upsert, check_upsert
+from annservice.store.write.batches import Upsert, check_upsert, check_values
 from annservice.store.write.change import Change
 
 
@@ -23,15 +24,19 @@ def check_points(
     return new._replace(ids=new_ids(new.size)) if ids is None else new
 
 
-def upsert(collection: OpenCollection, request: Upsert, where: ParsedFilter | None = None) -> list[Id]:
-    """Returns the ids that were written."""
+def upsert(
+    collection: OpenCollection, request: Upsert, where: ParsedFilter | None = None, insert: bool = True
+) -> list[Id]:
+    """Returns the ids that were written. Without `insert`, those are only of points that exist."""
     if not (ids := request.ids):
         return []
     new = request.last_of_each_id()
 
     def write(change: Change) -> set[Id]:
-        some, kept = _permitted(change, new, where)
-        if some.size:
+        kept = set() if where is None else change.not_matching(ids, where)
+        if not insert:
+            kept |= change.missing(ids)
+        if (some := _except(new, kept)).size:
             change.upsert(some)
         return kept
 
@@ -39,20 +44,31 @@ def upsert(collection: OpenCollection, request: Upsert, where: ParsedFilter | No
     return [id for id in ids if key_of(id) not in kept] if kept else ids
 
 
-def set_fields(collection: OpenCollection, request: Upsert, where: ParsedFilter | None = None) -> int:
-    """Returns how many points were changed."""
-    new = request.last_of_each_id()
-    return collection.writer.write(lambda change: change.set_fields(_permitted(change, new, where)[0]))
+def set_fields(collection: OpenCollection, *requests: Upsert, where: ParsedFilter | None = None) -> int:
+    """All in one step. Returns how many points each changed, added up."""
+    news = [request.last_of_each_id() for request in requests]
+
+    def write(change: Change) -> int:
+        ids = [id for new in news for id in new.ids or ()]
+        kept = set() if where is None else change.not_matching(ids, where)
+        return sum(change.set_fields(_except(new, kept)) for new in news)
+
+    return collection.writer.write(write)
 
 
-def _permitted(change: Change, new: Upsert, where: ParsedFilter | None) -> tuple[Upsert, set[Id]]:
-    """The rows that `where` lets through, and the keys of the points that stay as they are."""
-    if where is None or not (kept := change.not_matching(ids := new.ids or [], where)):
-        return new, set()
-    return new.at([row for row, id in enumerate(ids) if key_of(id) not in kept]), kept
+def delete_values(collection: OpenCollection, chosen: Delete, fields: Iterable[str]) -> int:
+    """The points stay, and lose their values in these fields."""
+    nothing = dict.fromkeys(fields)
+    return _change_chosen(
+        collection, chosen, lambda change, ids: change.set_fields(check_values(change.schema, ids, nothing))
+    )
 
 
-def edit_payloads(collection: OpenCollection, request: SetPayload | DeletePayload) -> int:
+def _except(new: Upsert, keys: set[Id]) -> Upsert:
+    return new.at([row for row, id in enumerate(new.ids or ()) if key_of(id) not in keys]) if keys else new
+
+
+def edit_payloads(collection: OpenCollection, request: SetPayload | DeletePayload | EditPayload) -> int:
     return _change_chosen(collection, request, lambda change, ids: change.edit_payloads(ids, request.edit))
 
 
@@ -62,7 +78,7 @@ def delete(collection: OpenCollection, request: Delete) -> int:
 
 def _change_chosen(
     collection: OpenCollection,
-    request: Delete | SetPayload | DeletePayload,
+    request: Delete | SetPayload | DeletePayload | EditPayload,
     write: Callable[[Change, list[Id]], int],
 ) -> int:
     if (ids := request.ids) is not None:
@@ -89,19 +105,33 @@ def configure(collection: OpenCollection, settings: Mapping[str, Any]) -> Info:
             f"The field {name!r} is of type {field.type}, whose settings never change. Drop it, and add it anew."
         )
 
-    def put_metadata(ledger: Ledger) -> None:
-        if metadata is not None:
-            collection.catalog.put(METADATA, metadata)
-            ledger.holds_deleted = True
-
     def write() -> None:
         if isinstance(field, DenseField):
-            field.configure(given, put_metadata)
-            return
-        with collection.lock:
-            with collection.transaction() as ledger:
-                put_metadata(ledger)
-            collection.publish_fields()
+            field.configure(given, partial(_put_metadata, collection, metadata))
+        else:
+            _commit_metadata(collection, metadata)
 
     collection.writer.alone(write)
     return collection.info()
+
+
+def edit_metadata(collection: OpenCollection, edit: Callable[[Payload], Payload]) -> None:
+    """No other change comes between the reading and the writing."""
+
+    def write() -> None:
+        _commit_metadata(collection, encode_metadata({"metadata": edit(collection.info()["metadata"])}))
+
+    collection.writer.alone(write)
+
+
+def _commit_metadata(collection: OpenCollection, metadata: bytes | None) -> None:
+    with collection.lock:
+        with collection.transaction() as ledger:
+            _put_metadata(collection, metadata, ledger)
+        collection.publish_fields()
+
+
+def _put_metadata(collection: OpenCollection, metadata: bytes | None, ledger: Ledger) -> None:
+    if metadata is not None:
+        collection.catalog.put(METADATA, metadata)
+        ledger.holds_deleted = True

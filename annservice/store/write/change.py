@@ -126,6 +126,10 @@ class Change:
         self.edited.update(serials)
         return len(serials)
 
+    def missing(self, ids: list[Id]) -> set[Id]:
+        """The keys that name no point."""
+        return set(keys_of(ids)) - set(keys_of(points.find(self._connection, ids)[1]))
+
     def not_matching(self, ids: list[Id], filter: ParsedFilter) -> set[Id]:
         """The keys of those of the points that exist and fail the filter, after this transaction's earlier writes.
 
