@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from annservice.core.errors import InvalidInput
-from annservice.core.scalars import shown
+from annservice.core.scalars import check_flag, shown
 from annservice.model.interface import Database
 
 if TYPE_CHECKING:
@@ -15,10 +15,13 @@ if TYPE_CHECKING:
 _HOST_AND_PORT = re.compile(r"([\w.-]{2,}|\[[0-9a-fA-F:]+\]):[0-9]{1,5}/?")
 
 
-def connect(target: str | os.PathLike[str], api_key: str | None = None, **options: Any) -> Database:
+def connect(
+    target: str | os.PathLike[str], api_key: str | None = None, *, read_only: bool = False, **options: Any
+) -> Database:
     """Open `":memory:"`, a data folder, which is created if need be, or a server's URL.
 
     Connections of one process to the same folder share it, and it stays open until all are closed.
+    With `read_only`, any number of processes can read a folder beside the one that writes to it.
     `api_key` and the other options, such as `timeout`, are for a server.
 
     >>> with connect(":memory:") as db:
@@ -31,6 +34,8 @@ def connect(target: str | os.PathLike[str], api_key: str | None = None, **option
     if _is_url(target):
         from annservice.client import RemoteDatabase
 
+        if check_flag("read_only", read_only):
+            raise InvalidInput("read_only is for a data folder. With a server, pass its read key as api_key.")
         return RemoteDatabase(str(target), api_key, **options)
     if not isinstance(target, str | os.PathLike) or target == "" or "://" in str(target):
         raise InvalidInput(
@@ -47,7 +52,7 @@ def connect(target: str | os.PathLike[str], api_key: str | None = None, **option
         )
     from annservice.store import LocalDatabase
 
-    return LocalDatabase(None if target == ":memory:" else Path(target))
+    return LocalDatabase(None if target == ":memory:" else Path(target), read_only=read_only)
 
 
 def connect_async(url: str, api_key: str | None = None, **options: Any) -> "AsyncDatabase":

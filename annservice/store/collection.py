@@ -6,7 +6,7 @@ from typing import Any, TypeVar, Unpack
 
 from annservice.core.concurrency.threads import Stopped, stoppable
 from annservice.core.declarations import read
-from annservice.core.errors import Unavailable
+from annservice.core.errors import Forbidden, Unavailable
 from annservice.core.options import AuditKeywords, ConfigureKeywords, NearKeywords, SearchKeywords
 from annservice.core.results import AuditReport
 from annservice.core.scalars import check_flag
@@ -171,16 +171,21 @@ class LocalCollection(Collection):
     def optimize(self, wait: bool = True) -> Job:
         wait = check_flag("wait", wait)
         hold = self._find(self.name).lasting()
+        try:
+            hold.collection.check_writable()
+        except Forbidden:
+            hold.close()
+            raise
         interrupted = threading.Event()
 
         def work(report: Callable[[float], None]) -> None:
             with hold as opened, stoppable(interrupted):
                 try:
                     opened.optimize()
+                    report(0.9)
+                    opened.catalog.purge()
                 except Stopped:
                     raise Unavailable("optimize was interrupted. Call it again.") from None
-                report(0.9)
-                opened.catalog.purge()
 
         job, outcome = self._jobs.start(work)
         if not wait:

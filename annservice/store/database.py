@@ -30,10 +30,17 @@ class LocalDatabase(Database):
 
     `file_storage` makes the object that builds and loads the segments of a field in the folder.
     Connections of one process to one folder, with the same one, share its collections and jobs.
+    With `read_only` it holds nothing and writes nothing, and each call sees all that was written before.
     """
 
-    def __init__(self, path: Path | None, file_storage: StorageFactory = FileStorage) -> None:
-        self._share = Share(None if path is None else Path(path), file_storage)
+    def __init__(
+        self, path: Path | None, file_storage: StorageFactory = FileStorage, *, read_only: bool = False
+    ) -> None:
+        if check_flag("read_only", read_only) and path is None:
+            raise InvalidInput(
+                "read_only is for a data folder. A new database in memory has nothing to read."
+            )
+        self._share = Share(None if path is None else Path(path), file_storage, read_only)
         self._manager = self._share.manager
         self._closed = False
         self._finalizer = weakref.finalize(self, self._share.give_up_forgotten)
@@ -110,6 +117,7 @@ class LocalDatabase(Database):
 
         def fill(collection: OpenCollection) -> None:
             nonlocal rows
+            collection.check_writable()
             rows = import_into(collection, batches, manager.folder.scratch if manager.folder else None)
 
         if create is None or not manager.create(name, create, exist_ok=True, fill=fill):
@@ -133,7 +141,7 @@ class LocalDatabase(Database):
 
     def backup(self, destination: str) -> None:
         manager, folder = self._held(), Path(destination).expanduser().resolve()
-        if manager.folder and manager.folder.manages(folder):
+        if manager.layout and manager.layout.manages(folder):
             raise InvalidInput(f"{folder} lies among the database's own files. Pass a folder elsewhere.")
         backups.write_folder(backups.Contents(manager.names), self._files_of, folder)
 

@@ -38,7 +38,10 @@ class Entry:
 
 
 class Hold:
-    """A collection for one call, as a context manager. It is not closed as idle meanwhile, and a drop waits."""
+    """A collection for one call, as a context manager. It is not closed as idle meanwhile, and a drop waits.
+
+    A reader puts a view of its own in `collection`, which is released with the hold.
+    """
 
     __slots__ = ("__weakref__", "_among", "_entry", "_reference", "collection")
 
@@ -65,6 +68,8 @@ class Hold:
             self.close()
 
     def close(self) -> None:
+        if self._entry and self.collection is not self._entry.collection:
+            self.collection.release()
         self._among.discard(self._reference)
         self._entry = None
 

@@ -18,7 +18,7 @@ def id_array(ids: list[Id]) -> Array:
 
 @dataclass(slots=True)
 class IdTable:
-    """One slot for each point, in ascending order of serial. Dead points keep theirs until `compacted`.
+    """One slot for each point, in ascending order of serial. Dead points keep theirs until they are the most.
 
     `died` holds the generation from which each is gone, so a delete copies nothing and older snapshots miss nothing.
     """
@@ -53,15 +53,22 @@ class IdTable:
     def alive(self, generation: int) -> Array:
         return self.died.values > generation
 
-    def extended(self, serials: Array, ids: Array) -> "IdTable":
-        """With more points. An import may bring serials from before the last write."""
-        died = self.died.extended(np.full(len(serials), _NEVER))
-        table = IdTable(self.serials.extended(serials), self.ids.extended(ids), died)
-        in_order = not len(serials) or not len(self) or serials[0] > self.serials.values[-1]
-        return table if in_order else table._at(np.argsort(table.serials.values))
+    def holds(self, serials: Array, generation: int) -> Array:
+        """Which of any serials are those of living points."""
+        if not len(self):
+            return np.zeros(len(serials), bool)
+        slots = self.slots(serials).clip(0, len(self) - 1)
+        return (self.serials.values[slots] == serials) & (self.died.values[slots] > generation)
 
-    def compacted(self, generation: int) -> "IdTable":
-        return self._at(self.alive(generation))
+    def changed(self, added: Array, ids: Array, removed: Array, generation: int, living: int) -> "IdTable":
+        """The table from this generation on. An import may bring serials from before the last write."""
+        died = self.died.extended(np.full(len(added), _NEVER))
+        table = IdTable(self.serials.extended(added), self.ids.extended(ids), died)
+        newest = table.serials.values[max(len(self) - 1, 0) :]
+        if (newest[1:] < newest[:-1]).any():
+            table = table._at(np.argsort(table.serials.values))
+        table.died.values[table.slots(removed)] = generation
+        return table._at(table.alive(generation)) if len(table) > 2 * living + 1024 else table
 
     def _at(self, slots: Array) -> "IdTable":
         serials, ids, died = (Growing(column.values[slots]) for column in (self.serials, self.ids, self.died))

@@ -26,7 +26,7 @@ from annservice.model.names import check_name
 from annservice.store.cache import CollectionCache, Summary, summary_of
 from annservice.store.disk.aliases import FILE_NAME as ALIASES_FILE
 from annservice.store.disk.catalog import Catalog, Ledger
-from annservice.store.disk.folder import DataFolder
+from annservice.store.disk.folder import DataFolder, Layout
 from annservice.store.fields.field import MakeStorage
 from annservice.store.fields.schema import Schema
 from annservice.store.holds import Entry, Hold
@@ -45,11 +45,13 @@ class CollectionManager:
     """Creates, opens, checks and drops collections."""
 
     def __init__(self, path: Path | None, file_storage: StorageFactory) -> None:
-        self._file_storage = file_storage
         self.folder = None if path is None else DataFolder(path)
+        self._start(self.folder, Names(self.folder), file_storage)
+
+    def _start(self, layout: Layout | None, names: Names, file_storage: StorageFactory) -> None:
+        self.layout, self.names, self._file_storage = layout, names, file_storage
         self.jobs = Jobs()
-        self.names = Names(self.folder)
-        self.cache = CollectionCache(self._load, can_reopen=self.folder is not None)
+        self.cache = CollectionCache(self._load, can_reopen=layout is not None)
         self._unverified: list[str] = []
         self._verifier = BackgroundTask("verifying of the collections", self._verify_next)
         self._closed = False
@@ -64,7 +66,7 @@ class CollectionManager:
 
     def _go_on_in_child(self) -> None:
         self._start_idle()
-        if self.folder is None:
+        if self.layout is None:
             # The fork may have cut off a create or a drop.
             self.names.collections = set(self.cache.entries)
 
@@ -205,7 +207,7 @@ class CollectionManager:
         with file_errors(f"open collection {name!r}"):
             catalog = Catalog(folder, create, self.folder.lock if self.folder else None)
             try:
-                named = {segment for field in catalog.ledger.fields.values() for segment in field.segments}
+                named = set(catalog.ledger.segments)
                 # What a crash left unnamed must go before any build starts.
                 for path in folder.glob(f"*{SEGMENT_SUFFIX}") if folder else ():
                     if path.stem not in named:
@@ -216,7 +218,7 @@ class CollectionManager:
                 raise
 
     def _storage_of(self, name: str) -> MakeStorage:
-        if (folder := self.folder) is None:
+        if (folder := self.layout) is None:
             return Storage
         return lambda codec: self._file_storage(codec, folder.of(name))
 
@@ -284,9 +286,7 @@ class CollectionManager:
                 hold = self._open(name, is_use=False)
             except Corrupt:
                 assert self.folder is not None
-                _log.warning("Collection %r is damaged, and goes into the backup as it is.", name)
-                paths = [path for path in self.folder.of(name).iterdir() if path.is_file()]
-                return [stack.enter_context(path.open("rb")) for path in paths]
+                return backups.open_damaged(name, self.folder.of(name), stack)
             with hold:
                 files = backups.open_files(hold.collection, staging, stack)
         self.cache.close_if_unused(name)

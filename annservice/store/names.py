@@ -54,7 +54,10 @@ class Names:
 
     def check_exists(self, name: str) -> None:
         if name not in self.collections:
-            raise NotFound(f"{no_such(name)} {self.damage}") if self.damage else no_such(name)
+            raise self.missing(name)
+
+    def missing(self, name: str) -> NotFound:
+        return NotFound(f"{no_such(name)} {self.damage}") if self.damage else no_such(name)
 
     def change_aliases(self, edit: EditAliases) -> None:
         """All that `edit` does to a copy of them takes effect at once, or none of it."""

@@ -152,7 +152,7 @@ class OpenCollection:
     @property
     def files(self) -> int:
         """How many it has open."""
-        return _CATALOG_FILES + sum(len(field.segments) for field in self.catalog.ledger.fields.values())
+        return _CATALOG_FILES + len(self.catalog.ledger.segments)
 
     @property
     def is_busy(self) -> bool:
@@ -171,6 +171,12 @@ class OpenCollection:
     def recall(self, memory: Mapping[str, Any]) -> None:
         for name in self.fields.keys() & memory.keys():
             self.fields[name].recall(memory[name])
+
+    def check_writable(self) -> None:
+        """A reader's view raises `Forbidden`."""
+
+    def release(self) -> None:
+        """End a reader's view."""
 
     def reserve_serials(self, count: int) -> int:
         """The first of `count` serials that no other write will use."""
@@ -222,6 +228,9 @@ class OpenCollection:
                     field_change.store(ledger)
                 if len(edited := np.array(sorted(change.edited), np.int64)):
                     log_edits(self.catalog, ledger, edited, self.indexer.needs_log)
+                entry = self.catalog.entry
+                entry.added, entry.ids, entry.removed = change.serials, change.ids, change.removed
+                entry.edited = [edited]
                 changed = bool(change.serials or change.removed or change.edited or change.fields)
                 ledger.generation = self.snapshot.generation + changed
             if changed:
@@ -279,10 +288,7 @@ class OpenCollection:
             name: change.field(name).after(removed) if len(removed) or name in change.fields else state
             for name, state in old.fields.items()
         }
-        ids = old.ids.extended(added, concatenated(change.ids))
-        ids.died.values[ids.slots(removed)] = ledger.generation
-        if len(ids) > 2 * ledger.count + 1024:
-            ids = ids.compacted(ledger.generation)
+        ids = old.ids.changed(added, concatenated(change.ids), removed, ledger.generation, ledger.count)
         old.revision.next = Revision()
         new = Snapshot(
             ledger.generation,

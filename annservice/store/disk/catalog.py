@@ -61,6 +61,10 @@ class Ledger:
     edits_logged_from: int = 0
     position: journal.Position = journal.START
 
+    @property
+    def segments(self) -> list[str]:
+        return [name for field in self.fields.values() for name in field.segments]
+
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Ledger":
         """Format 1 had only `vector`, whose entries stood at the top level."""

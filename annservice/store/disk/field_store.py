@@ -12,6 +12,7 @@ from annservice.core.segments.segment import Rows
 from annservice.model.requests import VECTOR
 from annservice.store.disk.catalog import Catalog, FieldLedger, Ledger
 from annservice.store.disk.points import digest
+from annservice.store.disk.sql import Connection
 
 Buffer = bytes | memoryview
 VECTORLESS = ""
@@ -69,6 +70,10 @@ class FieldStore:
     def require(self, record: str) -> bytes:
         return self._planned[record] if self._planned else self.catalog.require(record + self._suffix)
 
+    def has_record(self, name: str) -> bool:
+        """Given its name in the catalog. The collection's own count as those of `vector`."""
+        return "".join(name.partition("_")[1:]) == self._suffix
+
     def swap_segments(self, ledger: Ledger, new: list[str], gone: list[str]) -> None:
         entry = ledger.fields[self.name]
         ledger.fields[self.name] = entry._replace(segments=[s for s in entry.segments if s not in gone] + new)
@@ -98,7 +103,9 @@ class FieldStore:
         labelled = f"(SELECT labels FROM {self._labels} WHERE last = t.last)" if has_labels else "NULL"
         found, columns = [np.empty((2, 0), np.int64)], [decode(b"")]
         for last, checksum, data, labels in self.catalog.reader.run(
-            f"SELECT last, checksum, CAST(vectors AS BLOB), CAST({labelled} AS BLOB) FROM {self._tail} AS t"
+            f"SELECT last, checksum, CAST(vectors AS BLOB), CAST({labelled} AS BLOB) FROM {self._tail} AS t "
+            "WHERE last > ?",
+            [after],
         ):
             if data is None or _checksum(last, labels or b"", data) != checksum:
                 raise Corrupt("The catalog's newest vectors fail their checksum.")
@@ -113,9 +120,10 @@ class FieldStore:
             columns.append(column[start:])
         return Rows(np.concatenate(columns), *np.concatenate(found, axis=1))
 
-    def note_dead(self, ledger: Ledger, serials: Array) -> None:
-        """Rows whose points live on with another value, or with none."""
+    def note_dead(self, ledger: Ledger, points: Array, serials: Array) -> None:
+        """The rows of points that live on with another value, or with none."""
         if len(serials):
+            self.catalog.entry.replaced.setdefault(self.name, []).append(points)
             self._make_later_tables(ledger)
             self.catalog.writer.run(
                 f"INSERT INTO {self._dead} SELECT value FROM json_each(?)", [_as_json(serials)]
@@ -126,11 +134,8 @@ class FieldStore:
     def forget_dead(self, ledger: Ledger, serials: Array) -> None:
         """Rows that a merge has dropped, for whatever reason."""
         if len(serials) and ledger.fields[self.name].dead_digest is not None:
-            run, listed = self.catalog.writer.run, [_as_json(serials)]
-            noted = _serials(
-                run(f"SELECT json_group_array(serial) FROM {self._dead} WHERE {_LISTED}", listed)
-            )
-            run(f"DELETE FROM {self._dead} WHERE {_LISTED}", listed)
+            noted = self._listed_dead(self.catalog.writer, serials)
+            self.catalog.writer.run(f"DELETE FROM {self._dead} WHERE {_LISTED}", [_as_json(noted)])
             self._add_to_digest(ledger, -digest(noted, noted))
 
     def dead(self) -> Array:
@@ -142,6 +147,13 @@ class FieldStore:
         if digest(serials, serials) != self.ledger.dead_digest:
             raise Corrupt("The catalog's list of replaced values fails its checksum.")
         return serials
+
+    def dead_among(self, serials: Array) -> Array:
+        return self._listed_dead(self.catalog.reader, serials) if self.ledger.dead_digest else serials[:0]
+
+    def _listed_dead(self, connection: Connection, serials: Array) -> Array:
+        query = f"SELECT json_group_array(serial) FROM {self._dead} WHERE {_LISTED}"
+        return _serials(connection.run(query, [_as_json(serials)]))
 
     def _make_later_tables(self, ledger: Ledger) -> None:
         if ledger.fields[self.name].dead_digest is None:

@@ -23,6 +23,11 @@ def folder_name(name: str) -> str:
     return name if plain else f"{name}~{zlib.crc32(name.encode()):08x}"
 
 
+def is_published(folder: Path) -> bool:
+    """Whether a collection's folder exists, and is whole. In this order, since an unfinished one may be removed."""
+    return not (folder / _UNFINISHED).exists() and folder.is_dir()
+
+
 def make_folder(path: Path) -> None:
     """Create a folder and its parents, durably."""
     if not path.is_dir():
@@ -31,8 +36,8 @@ def make_folder(path: Path) -> None:
         sync_folder(path.parent)
 
 
-class DataFolder:
-    """Opening takes the lock, and removes what a crash left behind."""
+class Layout:
+    """Where things lie in a data folder. This changes nothing."""
 
     def __init__(self, path: Path) -> None:
         self.path = path.expanduser().resolve()
@@ -40,17 +45,6 @@ class DataFolder:
         self._collections = self.path / COLLECTIONS
         if self.path.exists() and not self.path.is_dir():
             raise InvalidInput(f"{self.path} is a file. Pass a folder for the data.")
-        with file_errors(f"open the data folder {self.path}"):
-            make_folder(self._collections)
-            self.lock = FolderLock(self._collections)
-            try:
-                self._clear_leftovers()
-            except BaseException:
-                self.lock.release()
-                raise
-
-    def is_at(self, path: Path) -> bool:
-        return self.lock.covers(path.expanduser().resolve() / COLLECTIONS)
 
     def names(self) -> list[str]:
         folders = {
@@ -68,6 +62,24 @@ class DataFolder:
     def manages(self, path: Path) -> bool:
         """Whether a start could remove what is put there, or take it for a collection."""
         return path.is_relative_to(self._collections) or path.is_relative_to(self.scratch)
+
+
+class DataFolder(Layout):
+    """Opening takes the lock, and removes what a crash left behind."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        with file_errors(f"open the data folder {self.path}"):
+            make_folder(self._collections)
+            self.lock = FolderLock(self._collections)
+            try:
+                self._clear_leftovers()
+            except BaseException:
+                self.lock.release()
+                raise
+
+    def is_at(self, path: Path) -> bool:
+        return self.lock.covers(path.expanduser().resolve() / COLLECTIONS)
 
     def begin(self, name: str) -> None:
         """Make a collection's folder, which a start removes again unless `publish` has been called."""

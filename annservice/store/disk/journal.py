@@ -44,6 +44,9 @@ class Entry:
     replaced: dict[str, list[Array]] = field(default_factory=dict)
     records: set[str] = field(default_factory=set)
 
+    def all_edited(self) -> Array:
+        return np.unique(concatenated(self.edited))
+
 
 def append(connection: Connection, entry: Entry, after: Position, points: int) -> Position:
     serials = entry.added, entry.removed, entry.edited, *entry.replaced.values()

@@ -145,8 +145,9 @@ class FileGuard:
 
     def release(self) -> None:
         assert sys.platform != "win32"
-        with suppress(OSError):
-            fcntl.flock(self._descriptor, fcntl.LOCK_UN)
+        if self._descriptor >= 0:
+            with suppress(OSError):
+                fcntl.flock(self._descriptor, fcntl.LOCK_UN)
 
     def close(self) -> None:
         """In a forked process, this leaves the lock to the parent."""

@@ -93,6 +93,10 @@ class DenseField(Field[DenseSegment, DenseSnapshot]):
         self.index = DenseIndex(self, self.storage, CompiledKernels(), label)
         self.live_audit = LiveAudit(self.index, self.definition.audit_share)
 
+    def stand_by(self) -> None:
+        super().stand_by()
+        self.live_audit.only_reports = True
+
     def close(self) -> None:
         self.live_audit.close()
         super().close()
@@ -135,6 +139,8 @@ class DenseField(Field[DenseSegment, DenseSnapshot]):
         matches: Matches | None,
         recalibrate: bool,
     ) -> AuditReport:
+        if recalibrate:
+            self._host.check_writable()
         return self.index.audit(snapshot, queries, options, matches, recalibrate)
 
     def stored(self, snapshot: DenseSnapshot, serials: Array) -> Array:

@@ -38,6 +38,8 @@ class Host(Protocol):
     def snapshot_of(self, field: str) -> Any:
         """None if there is no such field."""
 
+    def check_writable(self) -> None: ...
+
     def transaction(self) -> AbstractContextManager[Ledger]:
         """One that `publish` follows."""
 
@@ -94,6 +96,10 @@ class RowStore(Owner[State], Generic[S, State], ABC):
     def is_busy(self) -> bool:
         """Whether closing it would cut work off."""
         return self.index.scheduler.busy
+
+    def stand_by(self) -> None:
+        """Leave all background work to the process that writes."""
+        self.index.scheduler.stop(wait=True)
 
     def close(self) -> None:
         self.index.scheduler.stop(wait=True)

@@ -40,15 +40,17 @@ class FieldSet:
 
     @classmethod
     def stored(cls, catalog: Catalog, make_storage: MakeStorage) -> Self:
-        kinds = {**FIELD_TYPES, Vectorless.type: Vectorless}
-        entries = catalog.ledger.fields.items()
-        return cls(kinds[entry.type](FieldStore(catalog, name), make_storage) for name, entry in entries)
+        return cls(open_row_store(FieldStore(catalog, name), make_storage) for name in catalog.ledger.fields)
 
     def named(self, name: object) -> Field[Any, Any]:
         if isinstance(name, str) and name in self.fields:
             return self.fields[name]
         fix = f"Pass one of: {', '.join(self.fields)}." if self.fields else "Add one with add_field."
         raise InvalidInput(f"The collection has no field {shown(name)}. {fix}")
+
+
+def open_row_store(store: FieldStore, make_storage: MakeStorage) -> RowStore[Any, Any]:
+    return {**FIELD_TYPES, Vectorless.type: Vectorless}[store.ledger.type](store, make_storage)
 
 
 def check_covered(serials: Array, parts: Mapping[str, Iterable[Part[Any]]]) -> None:

@@ -1,5 +1,6 @@
 """Consistent copies of collections, as a data folder or as a tar of one."""
 
+import logging
 import os
 import shutil
 import tarfile
@@ -24,6 +25,7 @@ OpenFiles = Callable[[str, Path, ExitStack], list[BinaryIO]]
 """Opens a named collection's files. Those that have to be made are made in the given folder."""
 
 _CHUNK_BYTES = 1 << 20
+_log = logging.getLogger(__name__)
 
 
 class Contents:
@@ -50,13 +52,20 @@ class Contents:
 def open_files(collection: OpenCollection, staging: Path, stack: ExitStack) -> list[BinaryIO]:
     """Writes wait while the catalog is copied. Segments never change, and outlive a merge once open."""
     with collection, collection.lock:
+        snapshot, generation = collection.snapshot, collection.catalog.ledger.generation
+        files = [
+            stack.enter_context(field.storage.open_file(part.data, staging))
+            for name, field in collection.row_stores.items()
+            for part in snapshot.fields[name].segments
+        ]
         collection.catalog.writer.copy_to(staging / FILE_NAME)
-        files: list[BinaryIO] = [stack.enter_context((staging / FILE_NAME).open("rb"))]
-        for field in collection.row_stores.values():
-            for part in field.snapshot.segments:
-                files.append(stack.enter_context(field.storage.open_file(part.data, staging)))
-        columns = list(columns_of(collection.snapshot))
-    return files + [stack.enter_context(write_column(staging, *each).open("rb")) for each in columns]
+    made = [staging / FILE_NAME, *(write_column(staging, *each, generation) for each in columns_of(snapshot))]
+    return files + [stack.enter_context(path.open("rb")) for path in made]
+
+
+def open_damaged(name: str, folder: Path, stack: ExitStack) -> list[BinaryIO]:
+    _log.warning("Collection %r is damaged, and goes into the backup as it is.", name)
+    return [stack.enter_context(path.open("rb")) for path in list(folder.iterdir()) if path.is_file()]
 
 
 def write_folder(contents: Contents, files_of: OpenFiles, destination: Path) -> None:

@@ -28,14 +28,16 @@ def _own_catalog(folder: Path) -> Iterator[Catalog]:
 def problems_in_folder(folder: Path, make_storage: MakeStorage) -> list[str]:
     try:
         with _own_catalog(folder) as catalog:
-            damage = [
-                str(found)
-                for _, found in files.read_columns(folder, catalog.ledger)
-                if isinstance(found, Corrupt)
-            ]
-            return problems_in(catalog, make_storage, {}) + damage
+            return problems_beside(catalog, folder, make_storage)
     except Corrupt as error:
         return [str(error)]
+
+
+def problems_beside(catalog: Catalog, folder: Path, make_storage: MakeStorage) -> list[str]:
+    """Those in the catalog, and in the files that belong to it."""
+    columns = files.read_columns(folder, catalog.ledger)
+    damage = [str(found) for _, found in columns if isinstance(found, Corrupt)]
+    return problems_in(catalog, make_storage, {}) + damage
 
 
 def problems_in(catalog: Catalog, make_storage: MakeStorage, in_memory: Mapping[str, Segment]) -> list[str]:

@@ -29,13 +29,13 @@ def file_name(segment: str, key: str) -> str:
     return f"{segment}-{hashlib.sha256(key.encode()).hexdigest()[:32]}{SUFFIX}"
 
 
-def write_column(folder: Path, segment: str, key: str, column: Column) -> Path:
+def write_column(folder: Path, segment: str, key: str, column: Column, generation: int) -> Path:
     """It replaces an older file in one step."""
     partial, path = folder / f"{uuid.uuid4().hex}{SUFFIX}", folder / file_name(segment, key)
     try:
         with file_errors("write a payload index"):
             with partial.open("x+b") as file:
-                meta = {"segment": segment, "key": key, "edits": column.edits}
+                meta = {"segment": segment, "key": key, "edits": column.edits, "generation": generation}
                 ArrayFileWriter(file).finish(meta, {name: getattr(column, name) for name in ARRAYS})
             return partial.replace(path)
     finally:
@@ -43,22 +43,31 @@ def write_column(folder: Path, segment: str, key: str, column: Column) -> Path:
 
 
 def read_columns(folder: Path, ledger: Ledger) -> Iterator[tuple[Path, Corrupt | tuple[str, str, Column]]]:
-    """Each file of the ledger's segments with its damage, or if the log reaches it with its segment, key and column."""
-    for segment in (name for field in ledger.fields.values() for name in field.segments):
+    """Each file of the ledger's segments with its damage, or with what `read_column` finds there."""
+    for segment in ledger.segments:
         for path in sorted(folder.glob(f"{segment}-*{SUFFIX}")):
-            # The background may have removed it just now.
-            with file_errors(f"read {path.name}"), suppress(FileNotFoundError):
-                try:
-                    (file := ArrayFile(path)).verify()
-                    meta: dict[str, Any] = file.meta
-                    if path.name != file_name(meta["segment"], meta.get("key", "")):
-                        raise Corrupt(f"{path.name} holds another payload index.")
-                except Corrupt as error:
-                    yield path, error
-                    continue
-                if ledger.edits_logged_from <= meta["edits"] <= ledger.edits:
-                    arrays = {name: array.copy() for name, array in file.arrays.items()}
-                    yield path, (segment, meta["key"], Column(meta["edits"], **arrays))
+            try:
+                if found := read_column(path, ledger):
+                    yield path, found
+            except Corrupt as error:
+                yield path, error
+
+
+def read_column(path: Path, ledger: Ledger) -> tuple[str, str, Column] | None:
+    """Its segment, key and column, if the log reaches it. A later generation's may lack points."""
+    # The background may have removed it just now.
+    with file_errors(f"read {path.name}"), suppress(FileNotFoundError):
+        (file := ArrayFile(path)).verify()
+        meta: dict[str, Any] = file.meta
+        if path.name != file_name(meta["segment"], meta.get("key", "")):
+            raise Corrupt(f"{path.name} holds another payload index.")
+        if (
+            ledger.edits_logged_from <= meta["edits"] <= ledger.edits
+            and meta["generation"] <= ledger.generation
+        ):
+            arrays = {name: array.copy() for name, array in file.arrays.items()}
+            return meta["segment"], meta["key"], Column(meta["edits"], **arrays)
+    return None
 
 
 def log_edits(catalog: Catalog, ledger: Ledger, serials: Array, is_needed: bool) -> None:

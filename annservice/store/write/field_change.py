@@ -52,7 +52,9 @@ class FieldChange:
         if self.replaced:
             points = np.unique(concatenated(self.replaced))
             found = ((part.data, part.find(points)) for part in self._before.parts)
-            store.note_dead(ledger, concatenated(data.serials[rows[rows >= 0]] for data, rows in found))
+            store.note_dead(
+                ledger, points, concatenated(data.serials[rows[rows >= 0]] for data, rows in found)
+            )
 
     def after(self, deleted: Array) -> Any:
         """The field's next snapshot."""

@@ -64,6 +64,9 @@ class AuditMemory(NamedTuple):
 class LiveAudit:
     """Whether a query is audited never depends on its answer, so dropping some when busy biases nothing."""
 
+    only_reports = False
+    """Whether the calibration belongs to another process, which alone may withdraw it."""
+
     def __init__(self, index: DenseIndex, share: float) -> None:
         self.share = share
         self._index = index
@@ -86,7 +89,7 @@ class LiveAudit:
         result: Result,
         matches: Matches | None,
     ) -> None:
-        if snapshot.calibrations.suspended and matches is None:
+        if snapshot.calibrations.suspended and matches is None and not self.only_reports:
             self._collect(snapshot, queries, options)
         if not self.share or not options.delta or not snapshot.count:
             return
@@ -191,7 +194,7 @@ class LiveAudit:
             return
         monitor = self._monitors.get(watched)
         # An alarm on a calibration that has since been replaced says nothing about the new one.
-        if monitor is None or (calibrated and monitor.alarm):
+        if monitor is None or (calibrated and monitor.alarm and not self.only_reports):
             if monitor is None and len(self._monitors) >= _MOST_PROMISES:
                 del self._monitors[min(self._monitors, key=lambda key: self._monitors[key].queries)]
             monitor = self._monitors[watched] = Monitor(watched.delta, watched.target_recall)
@@ -207,6 +210,8 @@ class LiveAudit:
         self._alarms += 1
         if not calibrated:
             consequence = "Are queries repeated, or made from earlier answers? delta=0 covers those."
+        elif self.only_reports:
+            consequence = "This connection is read-only, so audit with recalibrate through the writer."
         elif watched.filtered:
             # Live queries would not mend this if the filters are at fault, so none are collected.
             consequence = "Filtered answers are proven until you audit with recalibrate."
@@ -225,7 +230,7 @@ class LiveAudit:
             ),
             consequence,
         )
-        if calibrated:
+        if calibrated and not self.only_reports:
             self._fresh_queries = {}
             self._trusted_from = self._index.owner.snapshot.generation + 1
             self._index.calibrator.suspend(watched.filtered)

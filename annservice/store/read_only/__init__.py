@@ -1,0 +1,1 @@
+"""Read-only connections, which follow a writer in another process."""
