@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from annservice.core.concurrency.hurry import afford
 from annservice.core.errors import InvalidInput, TooLarge
 from annservice.core.options import MAX_KEY_LENGTH
 from annservice.core.scalars import check_flag, check_integer, shown
@@ -30,6 +31,7 @@ from annservice.model.payloads import MAX_DEPTH, json_scalar
 
 MAX_FILTER_VALUES = 100_000
 MAX_INDEXED_KEYS = 64
+_WORK_OF_A_VALUE = 1 << 14
 _RANGES = {"$gt": (True, b"\0"), "$gte": (True, b""), "$lt": (False, b""), "$lte": (False, b"\0")}
 """Whether each keeps what lies above its bound, and what moves the edge just past an equal term."""
 _NESTED = list, tuple, dict
@@ -225,6 +227,7 @@ class _Parser:
 
     def _count(self, values: int) -> None:
         self._values += values
+        afford(_WORK_OF_A_VALUE * self._values)
         if self._values > MAX_FILTER_VALUES:
             raise TooLarge(
                 f"filter holds more than {MAX_FILTER_VALUES:,} values. Split it into several calls."

@@ -1,10 +1,12 @@
 """Limits on one answer, so that a small request cannot ask for all the memory there is."""
 
+from annservice.core.concurrency.hurry import afford
 from annservice.core.errors import TooLarge
 from annservice.model.requests import MAX_HITS
 
 MAX_COORDINATES = 1 << 24
 MAX_PAYLOAD_BYTES = 256 << 20
+_WORK_OF_A_NUMBER = 512
 
 
 def check_hits(queries: int, k: int) -> None:
@@ -16,6 +18,7 @@ def check_hits(queries: int, k: int) -> None:
 
 
 def check_coordinates(points: int, dim: int) -> None:
+    afford(_WORK_OF_A_NUMBER * points * dim)
     if points * dim > MAX_COORDINATES:
         raise TooLarge(
             f"The vectors of {points:,} points pass the limit of {MAX_COORDINATES:,} numbers in one answer. "

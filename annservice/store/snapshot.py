@@ -5,7 +5,7 @@ starts the next. A reader corrects what SQLite gave it from its own revision and
 freed with its last reader.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ import numpy as np
 import orjson
 
 from annservice.core.arrays import Array
+from annservice.core.concurrency.hurry import afford
 from annservice.model.conditions import Checked, Contains, Has, holds
 from annservice.model.filters import ParsedFilter
 from annservice.model.payloads import with_only
@@ -29,6 +30,9 @@ from annservice.store.payload.index import PayloadIndex
 from annservice.store.payload.selection import Listed, Selection
 
 _MEASURED_AT_ONCE = 128
+
+Decode = Callable[[bytes], Any]
+"""Makes a payload of its JSON. A server, which would only encode it again, passes `orjson.Fragment`."""
 
 
 @dataclass(slots=True, eq=False, repr=False)
@@ -76,7 +80,7 @@ class Snapshot(NamedTuple):
         return list(map(orjson.loads, self._texts(connection, serials)))
 
     def answered_payloads(
-        self, connection: Connection, serials: Sequence[int], keys: bool | tuple[str, ...]
+        self, connection: Connection, serials: Sequence[int], keys: bool | tuple[str, ...], decode: Decode
     ) -> list[Payload]:
         """The same, or only some `keys` of each, refused as soon as they prove too large for one answer."""
         texts: list[bytes] = []
@@ -87,13 +91,13 @@ class Snapshot(NamedTuple):
                 some = list(map(orjson.dumps, with_only(keys, map(orjson.loads, some))))
             check_payload_bytes(size := size + sum(map(len, some)))
             texts += some
-        return list(map(orjson.loads, texts))
+        return list(map(decode, texts))
 
     def _texts(self, connection: Connection, serials: Sequence[int]) -> list[bytes]:
         stored = points.read_payloads(connection, serials)
         revision: Revision | None = self.revision
-        unsettled = set(serials)
-        while revision is not None:
+        unsettled = set(serials) if self.revision.overwritten or self.revision.next else None
+        while unsettled and revision is not None:
             for serial in revision.overwritten.keys() & unsettled:
                 stored[serial] = revision.overwritten[serial]
                 unsettled.remove(serial)
@@ -113,6 +117,8 @@ class Snapshot(NamedTuple):
 
     def with_listed(self, filter: ParsedFilter, connection: Connection, among: Listed) -> "Snapshot":
         """With the serials of the filter's `listed` conditions, given those of its ids."""
+        if len(among) < len(filter.listed):
+            afford()
         snapshot = self._replace(listed=(listed := dict(among)))
         for condition in filter.listed:
             if isinstance(condition, Has):

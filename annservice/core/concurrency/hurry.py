@@ -6,13 +6,15 @@ nothing by then, because the whole call is made again. On any other thread these
 
 import threading
 from collections.abc import Callable
-from typing import Protocol, TypeVar
+from contextlib import AbstractContextManager
+from typing import NamedTuple, TypeVar
 
 T = TypeVar("T")
 
 UNLIMITED = 1 << 62
 BRIEF = 4 << 20
 """The most work of one hurried step. Work is counted in bytes of memory read, of which this takes about 0.4 ms."""
+_LONGEST_WAIT = 0.0004
 
 
 class WouldWait(Exception):
@@ -25,10 +27,6 @@ class _Thread(threading.local):
 
 
 thread = _Thread()
-
-
-class _Lock(Protocol):
-    def acquire(self, blocking: bool = ...) -> bool: ...
 
 
 def hurried(call: Callable[[], T]) -> T:
@@ -56,6 +54,20 @@ def afford(work: float = BRIEF + 1) -> None:
         raise WouldWait
 
 
-def acquire(lock: _Lock) -> None:
-    if not lock.acquire(thread.allowance == UNLIMITED):
+def soon(lock: "threading.RLock") -> AbstractContextManager[object]:
+    """The lock, for a `with` statement. A hurried call waits for it only as long as a step may take."""
+    if thread.allowance == UNLIMITED:
+        return lock
+    if not lock.acquire(timeout=_LONGEST_WAIT):
         raise WouldWait
+    return _Releasing(lock)
+
+
+class _Releasing(NamedTuple):
+    lock: "threading.RLock"
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *_: object) -> None:
+        self.lock.release()

@@ -40,7 +40,7 @@ def add_routes(api: Api) -> None:
         """Write whole points. The batch is atomic, on disk before the answer, and seen by the next search."""
         return {"ids": editing.upsert(collection, *body)}
 
-    @api.route(f"POST {_POINTS}/get", Access.READ, service.read_pool, answers.Points)
+    @api.route(f"POST {_POINTS}/get", Access.READ, service.read_pool, answers.Points, brief=True)
     def get_points(collection: OpenCollection, body: Ids) -> Any:
         """The points, with null where one is missing."""
         return {"points": [point and point_to_json(point) for point in fetching.get(collection, body)]}
@@ -65,7 +65,7 @@ def add_routes(api: Api) -> None:
         """Remove keys from the payloads of the points with these ids, or of those that match a filter."""
         return {"updated": editing.edit_payloads(collection, body)}
 
-    @api.route(f"POST {_POINTS}/count", Access.READ, service.read_pool, answers.Counted)
+    @api.route(f"POST {_POINTS}/count", Access.READ, service.read_pool, answers.Counted, brief=True)
     def count_points(collection: OpenCollection, body: Count) -> Any:
         """How many points match."""
         return {"count": fetching.count(collection, body)}
@@ -81,7 +81,7 @@ def add_routes(api: Api) -> None:
         page = fetching.scroll(collection, body)
         return {"points": list(map(point_to_json, page.points)), "cursor": page.cursor}
 
-    @api.route(f"GET {_POINTS}/{{id}}", Access.READ, service.read_pool, answers.Point)
+    @api.route(f"GET {_POINTS}/{{id}}", Access.READ, service.read_pool, answers.Point, brief=True)
     def get_point(collection: OpenCollection, id: PointId) -> Any:
         """One point."""
         (point,) = fetching.get(collection, requests.Ids(check_ids([id])))

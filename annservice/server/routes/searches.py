@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from orjson import Fragment
 from starlette.requests import Request
 
 from annservice.model.wire import answer_to_json
@@ -17,25 +18,29 @@ from annservice.store.query import fusing, searching
 def add_routes(api: Api) -> None:
     service = api.service
 
-    @api.route(f"POST {COLLECTION}/search", Access.READ, service.read_pool, answers.Answer)
+    @api.route(f"POST {COLLECTION}/search", Access.READ, service.read_pool, answers.Answer, brief=True)
     def search(collection: OpenCollection, body: Search) -> Any:
         """The k nearest matching points, nearest first, and the promise that they keep."""
-        return answer_to_json(searching.search_one(collection, body))
+        return answer_to_json(searching.search_one(collection, body, Fragment))
 
     @api.route(f"POST {COLLECTION}/search/batch", Access.READ, service.long_pool, answers.Answers)
     def search_batch(collection: OpenCollection, body: SearchBatch) -> Any:
         """One answer for each vector, with up to a million hits in all."""
-        return {"results": [answer_to_json(answer) for answer in searching.search_many(collection, body)]}
+        return {
+            "results": [
+                answer_to_json(answer) for answer in searching.search_many(collection, body, Fragment)
+            ]
+        }
 
     @api.route(f"POST {COLLECTION}/query", Access.READ, service.read_pool, answers.Answer)
     def query(collection: OpenCollection, body: Query) -> Any:
         """Several searches on one snapshot, fused into one order or reranked by a field."""
         return answer_to_json(fusing.query(collection, body))
 
-    @api.route(f"POST {COLLECTION}/near", Access.READ, service.read_pool, answers.Answer)
+    @api.route(f"POST {COLLECTION}/near", Access.READ, service.read_pool, answers.Answer, brief=True)
     def near(collection: OpenCollection, body: Near) -> Any:
         """If a point lies within `radius`, one hit within radius + ε|radius|. Otherwise one or none."""
-        return answer_to_json(searching.search_one(collection, body))
+        return answer_to_json(searching.search_one(collection, body, Fragment))
 
     @api.route(f"POST {COLLECTION}/audit", Access.READ, service.long_pool, answers.AuditReport, errors=[507])
     def audit(request: Request, collection: OpenCollection, body: Audit) -> Any:

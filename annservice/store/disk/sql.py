@@ -11,6 +11,7 @@ from typing import Any
 from urllib.parse import quote
 
 from annservice.core.concurrency.forking import state_lock
+from annservice.core.concurrency.hurry import soon
 from annservice.core.errors import Conflict, Corrupt, Error
 from annservice.core.files import NO_ROOM, lacks_files, no_files, no_room
 
@@ -28,7 +29,7 @@ class Connection:
         self.lock = state_lock()
 
     def run(self, statement: str, parameters: Sequence[Any] = ()) -> list[Any]:
-        with self.lock:
+        with soon(self.lock):
             if self._closed:
                 raise copy.copy(self._closed)
             try:

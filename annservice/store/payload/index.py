@@ -25,6 +25,8 @@ class Sources(NamedTuple):
     address: int
     words: list[int]
     single_valued: set[str]
+    entries: int
+    """The most rows or terms that one test may read."""
     structs: object
 
 
@@ -64,8 +66,10 @@ class PayloadIndex:
             table = np.array([struct.address for struct in structs], np.int64)
             single = {key for key in keys if not any(index.has_many(key) for index in self.indexes)}
             words = [-(-len(part.data) // 64) for part in self.parts]
+            lists = (index.columns.get(key) for index in self.indexes for key in {*keys} - single)
+            entries = 64 * sum(words) + sum(len(column.rows) for column in lists if column)
             known = self._sources[keys] = Sources(
-                address(table), words, single, (table, structs, self.indexes)
+                address(table), words, single, entries, (table, structs, self.indexes)
             )
         return known
 

@@ -7,6 +7,7 @@ from struct import pack
 import numpy as np
 
 from annservice.core.arrays import Array, concatenated
+from annservice.core.concurrency.hurry import afford
 from annservice.kernels.filters import HEADER_WORDS, MATCH, MISS, SELECTION_BYTES, TEST_WORDS, select
 from annservice.model.conditions import Among, Condition, Junction, Not, Terms
 from annservice.store.payload.index import PayloadIndex
@@ -29,6 +30,7 @@ class Selection:
         self._sources = sources = index.sources(keys)
         program, parts = _Program(keys, sources.single_valued, listed), len(sources.words)
         self._program, self._bounds = program.compiled(condition), len(program.bounds)
+        afford(8 * sources.entries * self._program.item(1))
         self._room = np.empty(sum(sources.words) + parts * (_STRUCT_WORDS + self._bounds), _INT64)
         self.address: int = select(sources.address, parts, self._program, self._bounds, lazy, self._room)
         self.counts: list[int] = self._room[: parts * _STRUCT_WORDS : _STRUCT_WORDS].tolist()

@@ -10,6 +10,7 @@ import numpy as np
 import orjson
 
 from annservice.core.arrays import Array, row_slices
+from annservice.core.concurrency.hurry import afford
 from annservice.core.errors import InvalidInput, NotFound, TooLarge
 from annservice.core.scalars import shown
 from annservice.model.filters import with_key
@@ -25,9 +26,10 @@ from annservice.store.open_collection import OpenCollection
 from annservice.store.payload.selection import Selection
 from annservice.store.payload.values import first_in_order, most_frequent
 from annservice.store.query.field_values import answered_values, column_of
-from annservice.store.snapshot import Snapshot
+from annservice.store.snapshot import Decode, Snapshot
 
 _SORTED_MATCHES = 4096
+_WORK_OF_A_POINT = 1 << 13
 _LONGEST_STRIDE = 1 << 16
 _PAYLOAD_BYTES_ALLOWED_FOR = 1024
 
@@ -189,12 +191,16 @@ def values_of(
     serials: Array,
     with_payload: bool | tuple[str, ...],
     with_vector: bool,
+    decode: Decode = orjson.loads,
 ) -> tuple[list[Any], list[Any], list[Any]]:
     """The payloads, the vectors and the further fields of an answer, with None for those that were not asked for."""
+    afford(_WORK_OF_A_POINT * len(serials))
     payloads: list[Any] = [None] * len(serials)
     vectors, fields = answered_values(snapshot, serials) if with_vector else (payloads, payloads)
     if with_payload is not False:
-        payloads = snapshot.answered_payloads(collection.catalog.reader, serials.tolist(), with_payload)
+        payloads = snapshot.answered_payloads(
+            collection.catalog.reader, serials.tolist(), with_payload, decode
+        )
     return payloads, vectors, fields
 
 

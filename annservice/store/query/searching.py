@@ -3,6 +3,8 @@
 A search of one vector takes tens of microseconds, so its path does as little as it can in Python.
 """
 
+import orjson
+
 from annservice.core.results import AuditReport
 from annservice.model.records import Answer
 from annservice.store.fields.dense import DenseField
@@ -13,25 +15,26 @@ from annservice.store.query.grouping import search_groups
 from annservice.store.query.hits import make_hits
 from annservice.store.query.ranked import explained, rank, scored
 from annservice.store.query.requests import Search
+from annservice.store.snapshot import Decode
 
 
-def search_one(collection: OpenCollection, search: Search) -> Answer:
+def search_one(collection: OpenCollection, search: Search, decode: Decode = orjson.loads) -> Answer:
     field, _, options, filter = search
     is_arranged = options.offset or options.group_by or options.diversity is not None
     if is_arranged or (options.radius is not None and not options.near):
-        return search_many(collection, search)[0]
+        return search_many(collection, search, decode)[0]
     snapshot = collection.snapshot_for(filter, (field.name,))
     ranking = rank(snapshot, search)
     serials, distances = ranking.ids.ravel(), ranking.distances.ravel()
     if serials.item(-1) < 0:
         serials, distances = serials[serials >= 0], distances[serials >= 0]
-    hits = make_hits(collection, snapshot, options, serials, distances)
+    hits = make_hits(collection, snapshot, options, serials, distances, decode)
     if field.is_exact:
         scored(hits)
     return Answer(hits, ranking.promise, explained(snapshot, search, ranking)[0] if options.explain else None)
 
 
-def search_many(collection: OpenCollection, search: Search) -> list[Answer]:
+def search_many(collection: OpenCollection, search: Search, decode: Decode = orjson.loads) -> list[Answer]:
     field, queries, options, filter = search
     check_hits(len(queries), options.candidates)
     if options.group_by:
@@ -46,7 +49,7 @@ def search_many(collection: OpenCollection, search: Search) -> list[Answer]:
     serials, distances = ranking.ids[:, options.offset : end], ranking.distances[:, options.offset : end]
     found = serials >= 0
     more = [None] * len(found) if options.radius is None else (ranking.ids[:, end] >= 0).tolist()
-    hits = make_hits(collection, snapshot, options, serials[found], distances[found])
+    hits = make_hits(collection, snapshot, options, serials[found], distances[found], decode)
     if field.is_exact:
         scored(hits)
     accounts = explained(snapshot, search, ranking) if options.explain else None
