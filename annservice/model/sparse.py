@@ -18,6 +18,11 @@ def is_sparse(vector: object) -> bool:
     return isinstance(vector, Mapping | SparseRows) or hasattr(vector, "tocsr")
 
 
+def is_mapping(vector: object) -> bool:
+    """Whether it is written as indices and values. One of SciPy's formats is a `dict` too."""
+    return isinstance(vector, Mapping) and not hasattr(vector, "tocsr")
+
+
 def holds_sparse(vectors: Any) -> bool:
     """Whether this is a sparse vector or matrix, or a list of vectors with a sparse one among them."""
     if isinstance(vectors, list | tuple):
@@ -28,7 +33,7 @@ def holds_sparse(vectors: Any) -> bool:
 
 def sparse_rows(vectors: Any, dim: int, name: str = "vectors") -> SparseRows:
     """Check whatever `holds_sparse`. Dense vectors in a list become sparse ones."""
-    if isinstance(vectors, Mapping):
+    if is_mapping(vectors):
         return _stacked([from_mapping(vectors, dim, name)], dim)
     if isinstance(vectors, Sequence) and not isinstance(vectors, SparseRows):
         return _stacked([_one_row(vector, dim, f"{name}[{row}]") for row, vector in enumerate(vectors)], dim)
@@ -49,7 +54,7 @@ def _from_scipy(matrix: Any, name: str) -> SparseRows:
 
 
 def _one_row(vector: Any, dim: int, name: str) -> tuple[Array, Array]:
-    if isinstance(vector, Mapping):
+    if is_mapping(vector):
         return from_mapping(vector, dim, name)
     if not is_sparse(vector):
         dense = check_vector(vector, dim, L2, name)

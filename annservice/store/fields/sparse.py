@@ -13,7 +13,7 @@ from annservice.core.metrics import DOT
 from annservice.core.scalars import shown
 from annservice.core.segments.ragged import column_of
 from annservice.core.segments.snapshot import Snapshot
-from annservice.model.sparse import from_mapping, is_sparse, sparse_rows
+from annservice.model.sparse import from_mapping, is_mapping, is_sparse, sparse_rows
 from annservice.model.wire import vector_from_json
 from annservice.store.disk.field_store import FieldStore
 from annservice.store.fields.field import MakeStorage, PlainDefinition, objects
@@ -37,7 +37,7 @@ class SparseField(InvertedField):
         return vector_from_json(value, INDICES, DOT, name) if isinstance(value, dict) else value
 
     def check(self, values: Any, name: str) -> Array:
-        if is_sparse(values) and hasattr(values, "shape"):
+        if is_sparse(values) and not is_mapping(values):
             return _from_matrix(values, name)
         given = enumerate(listed(values, name, _VECTOR))
         return column_of(self._row(value, f"{name}[{at}]") for at, value in given)
@@ -57,8 +57,7 @@ class SparseField(InvertedField):
             raise InvalidInput(
                 f"{name} is {shown(value)}, but {self.name!r} is a sparse field. Pass {_VECTOR}."
             )
-        # Some of SciPy's arrays are mappings too.
-        if not hasattr(value, "shape"):
+        if is_mapping(value):
             indices, values = from_mapping(value, INDICES, name)
             _check_entries(len(indices), name)
             return row_of(indices, values)
