@@ -47,7 +47,7 @@ def info(name: Name, as_json: Json = False, *, place: Place) -> None:
 @grouped
 def drop(name: Name, *, place: Place) -> None:
     """Delete a collection and its data."""
-    with open_database(place) as database:
+    with open_database(place, writes=True) as database:
         database.drop_collection(name)
     say(f"Dropped {name}.")
 
@@ -62,7 +62,7 @@ def check(
     place: Place,
 ) -> None:
     """Verify all stored data. The exit status is 1 if damage remains."""
-    with open_database(place) as database:
+    with open_database(place, writes=repair) as database:
         report = database.check(repair)
     if as_json:
         print_json(report)

@@ -1,6 +1,7 @@
 """From flags to the things they name. A wrong value is a wrong call, with exit status 2."""
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -26,9 +27,12 @@ def checking_flags() -> Iterator[None]:
 
 
 def open_database(
-    place: dict[str, Any], create: bool = False, cluster: ClusterOptions | None = None
+    place: dict[str, Any], create: bool = False, cluster: ClusterOptions | None = None, writes: bool = False
 ) -> Database:
-    """Only a command that may `create` makes a folder, so that a mistyped --data is noticed."""
+    """Only a command that may `create` makes a folder, so that a mistyped --data is noticed.
+
+    One that neither creates nor `writes` opens it read-only, and so works beside a server.
+    """
     if "data" in place and "url" in place:
         raise typer.BadParameter("Pass --data or --url, not both.")
     url = None if "data" in place else place.get("url", os.environ.get("ANNSERVICE_URL") or None)
@@ -55,7 +59,7 @@ def open_database(
         )
     if cluster:
         return _open_with_workers(Path(data), cluster)
-    return connect(Path(data).expanduser())
+    return connect(Path(data).expanduser(), read_only=not (create or writes or sys.platform == "win32"))
 
 
 def _open_with_workers(data: Path, options: ClusterOptions) -> Database:

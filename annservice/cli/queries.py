@@ -96,7 +96,7 @@ def audit(
     """
     with checking_flags():
         _, read = _checked("audit", given), ReadOptions(**reading)
-    with open_database(place) as database:
+    with open_database(place, writes=recalibrate) as database:
         collection = database.collection(name)
         info = collection.info()
         with open_queries(query_file, read, info) as source:

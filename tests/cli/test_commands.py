@@ -13,6 +13,8 @@ import pytest
 import typer
 
 from annservice import cli
+from annservice.core.segments.storage import FileStorage
+from annservice.store import LocalDatabase
 from tests.servers import running_server
 
 TOWNS = "id,x,y,town\n007,0.5,1.5,Zürich\n8,2.5,0.5,Rome\n"
@@ -124,6 +126,18 @@ def test_users_text_cannot_steer_the_terminal(run):
     assert r"\u001b[31m[red]\u202e" in table
     assert json.loads(document.splitlines()[0])["hits"][0]["payload"] == {"\x1b[2J": "\x9b1m"}
     assert not set(built.err + table + document) & set("\x1b\x9b\u202e")
+
+
+def test_commands_that_only_read_work_beside_a_writer(run):
+    run("build towns towns.csv")
+    with LocalDatabase(Path("annservice-data"), lambda *given: FileStorage(*given)) as db:
+        db.collection("towns").upsert(["new"], [[9, 9]])
+        for command in ("list", "info towns", "audit towns towns.csv", "check", "backup copy"):
+            run(command)
+        for command in ("search towns towns.csv", "export towns -", "export towns - --data copy"):
+            assert "new" in run(command).out
+        for command in ("drop towns", "check --repair", "audit towns towns.csv --recalibrate"):
+            assert "in use" in run(command, status=1).err
 
 
 def test_check_names_damage_and_fails(run):
