@@ -19,6 +19,7 @@ from typing import Any, Protocol
 from annservice.core.arrays import Array
 from annservice.core.concurrency.background import BackgroundTask
 from annservice.core.concurrency.forking import after_fork
+from annservice.core.concurrency.hurry import afford
 from annservice.core.concurrency.threads import raise_if_stopped
 from annservice.core.errors import Error
 from annservice.core.files import file_errors
@@ -70,6 +71,7 @@ class Indexer(Patcher):
         for key in keys:
             self._last_used[key] = next(self._clock)
         while not (snapshot := self._collection.snapshot).is_indexed(keys, fields):
+            afford()
             with ExitStack() as held:
                 for key in sorted(key for key in keys if not snapshot.is_indexed([key], fields)):
                     with self._guard:

@@ -11,6 +11,7 @@ import orjson
 
 from annservice.core.arrays import Array, concatenated
 from annservice.core.concurrency.forking import state_lock
+from annservice.core.concurrency.hurry import soon
 from annservice.core.errors import Corrupt, Error, Unavailable
 from annservice.core.files import lacks_files, no_files
 from annservice.core.segments.segment import Part, Segment
@@ -115,7 +116,7 @@ class OpenCollection:
         keys, listed = (filter.keys, filter.listed) if filter else (set(), [])
         while True:
             self.indexer.ensure(keys, fields)
-            with self._ids_lock:
+            with soon(self._ids_lock):
                 if (snapshot := self.snapshot).is_indexed(keys, fields):
                     found = {
                         c: points.find(self.catalog.reader, c.ids)[0] for c in listed if isinstance(c, Among)

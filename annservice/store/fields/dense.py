@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from annservice.core.arrays import Array
+from annservice.core.concurrency.hurry import once_kept
 from annservice.core.declarations import refuse_others, without
 from annservice.core.dense.audit.live import LiveAudit
 from annservice.core.dense.builder import DenseCodec
@@ -125,8 +126,12 @@ class DenseField(Field[DenseSegment, DenseSnapshot]):
         self, snapshot: DenseSnapshot, queries: Array, options: SearchOptions, matches: Matches | None
     ) -> Result:
         result = self.index.search(snapshot, queries, options, matches)
-        self.live_audit.observe(snapshot, queries, options, result, matches)
-        self.counters.add(result.promise.guarantee, result.counts)
+
+        def record() -> None:
+            self.live_audit.observe(snapshot, queries, options, result, matches)
+            self.counters.add(result.promise.guarantee, result.counts)
+
+        once_kept(record)
         if self.input.is_projected:
             result.promise = replace(result.promise, space="projected")
         return result
