@@ -5,9 +5,11 @@ import os
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 import pytest
+from filelock import FileLock
 
 from annservice.kernels.llvm import jit
 
@@ -48,6 +50,19 @@ def test_a_damaged_file_is_replaced(folder, pattern, damage):
     [path] = folder.rglob(pattern)
     path.write_bytes(damage(path.read_bytes()))
     assert [start(), start()] == ["compiler", "cache"]
+
+
+def test_a_kernel_that_another_process_is_compiling_is_waited_for(folder):
+    start()
+    compiled = {path: path.read_bytes() for path in folder.glob("*.nb?")}
+    for path in compiled:
+        path.unlink()
+    with ThreadPoolExecutor(1) as other, FileLock(folder / "doubled.lock"):
+        source = other.submit(start)
+        assert not wait([source], 0.5).done
+        for path, data in compiled.items():
+            path.write_bytes(data)
+    assert source.result() == "cache"
 
 
 def test_damaged_machine_code_is_not_loaded(folder):

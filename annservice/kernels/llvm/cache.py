@@ -3,14 +3,19 @@
 import logging
 import pickle
 import zlib
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numba
+from filelock import FileLock
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.serialize import dumps
 
+_LONGEST_WAIT = 600
 _config: Any = numba.config
 _log = logging.getLogger(__name__)
 
@@ -23,6 +28,15 @@ def cache_in(folder: Path, dispatcher: Any) -> None:
             dispatcher._cache = _ForgivingCache(dispatcher.py_func, folder)
     finally:
         _config.CACHE_DIR = theirs
+    dispatcher.compile = partial(_in_turn, folder / f"{dispatcher.__name__}.lock", dispatcher.compile)
+
+
+def _in_turn(lock: Path, compile: Callable[[Any], Any], signature: Any) -> Any:
+    """Of processes that start together, one compiles, and the others then find the kernel in the cache."""
+    with global_compiler_lock, ExitStack() as held:
+        with suppress(OSError, NotImplementedError):  # A time-out, or a disk that is full or has no locks.
+            held.enter_context(FileLock(lock, _LONGEST_WAIT, is_singleton=True))
+        return compile(signature)
 
 
 class _ForgivingCache(FunctionCache):
