@@ -1,6 +1,6 @@
 """The blocking client: the coroutines of the other, on a channel that never suspends them."""
 
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Mapping
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar, Unpack
 
@@ -46,6 +46,7 @@ class RemoteCollection(Collection):
     near = _blocking(AsyncCollection.near)
     audit = _blocking(AsyncCollection.audit)
     get = _blocking(AsyncCollection.get)
+    set_fields = _blocking(AsyncCollection.set_fields)
     set_payload = _blocking(AsyncCollection.set_payload)
     delete_payload = _blocking(AsyncCollection.delete_payload)
     delete = _blocking(AsyncCollection.delete)
@@ -53,6 +54,8 @@ class RemoteCollection(Collection):
     count = _blocking(AsyncCollection.count)
     facets = _blocking(AsyncCollection.facets)
     configure = _blocking(AsyncCollection.configure)
+    add_field = _blocking(AsyncCollection.add_field)
+    drop_field = _blocking(AsyncCollection.drop_field)
     info = _blocking(AsyncCollection.info)
     optimize = _blocking(AsyncCollection.optimize)
     upload = _blocking(AsyncCollection.upload)
@@ -72,14 +75,17 @@ class RemoteDatabase(Database):
     def create_collection(
         self,
         name: str,
-        dim: int,
+        dim: int | None = None,
         metric: str = "l2",
         *,
+        fields: Mapping[str, Mapping[str, Any]] | None = None,
         exist_ok: bool = False,
         **settings: Unpack[CreateKeywords],
     ) -> RemoteCollection:
         return RemoteCollection(
-            _finish(self._inner.create_collection(name, dim, metric, exist_ok=exist_ok, **settings))
+            _finish(
+                self._inner.create_collection(name, dim, metric, fields=fields, exist_ok=exist_ok, **settings)
+            )
         )
 
     def collection(self, name: str) -> RemoteCollection:

@@ -1,6 +1,6 @@
 """A collection on a server, for `await`. `annservice.Collection` describes each method."""
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from functools import wraps
 from itertools import repeat
 from typing import IO, Any, TypeVar, Unpack, cast
@@ -8,7 +8,8 @@ from typing import IO, Any, TypeVar, Unpack, cast
 import orjson
 
 from annservice.client.channels import Chunks
-from annservice.client.encoding import VectorEncoder, body, json_list, query_body, split_lists, unless_none
+from annservice.client.encoding import body, json_list, member, query_body, split, split_lists, unless_none
+from annservice.client.fields import NULL, Encoders
 from annservice.client.session import Session
 from annservice.client.transfers import upload
 from annservice.core.errors import InvalidInput
@@ -16,28 +17,41 @@ from annservice.core.options import AuditKeywords, ConfigureKeywords, NearKeywor
 from annservice.core.results import AuditReport
 from annservice.core.scalars import check_flag
 from annservice.model.filters import parse_filter
-from annservice.model.ids import check_ids, new_ids
-from annservice.model.lists import check_one_each
+from annservice.model.ids import check_ids, keys_of, new_ids
+from annservice.model.lists import as_list, common_size
+from annservice.model.names import check_name
 from annservice.model.payloads import EMPTY, check_keys, encode_payload, encode_payloads
 from annservice.model.queries import QueryKeywords
-from annservice.model.records import Answer, Filter, Id, Info, Job, Page, Payload, Point, Vector, Vectors
-from annservice.model.requests import WHERE
+from annservice.model.records import (
+    Answer,
+    FieldValues,
+    Filter,
+    Id,
+    Info,
+    Job,
+    Page,
+    Payload,
+    Point,
+    Vector,
+    Vectors,
+)
+from annservice.model.requests import VECTOR, WHERE
 from annservice.model.wire import answer_from_json, record_from_json
 
 Method = TypeVar("Method", bound=Callable[..., Awaitable[Any]])
 
 
 def _sends_vectors(method: Method) -> Method:
-    """The name may since have gone to a collection of another shape. If so, encode for that one instead."""
+    """The name may since have gone to a collection of another shape, or its fields have changed. If so, encode anew."""
 
     @wraps(method)
     async def attempt(self: "AsyncCollection", *arguments: Any, **options: Any) -> Any:
-        assumed = self._vectors
+        assumed = self._fields
         try:
             return await method(self, *arguments, **options)
         except InvalidInput:
-            self._vectors = VectorEncoder.of(await self.info())
-            if self._vectors == assumed:
+            self._fields = Encoders.of(await self.info())
+            if self._fields == assumed:
                 raise
         return await method(self, *arguments, **options)
 
@@ -50,20 +64,32 @@ def _chosen(ids: Sequence[Id] | None, filter: Filter | None) -> dict[str, Any]:
     return unless_none(ids=None if ids is None else check_ids(ids), filter=filter)
 
 
+def _further_members(columns: Mapping[str, Iterator[bytes]]) -> Iterator[bytes]:
+    """What each point's JSON ends with. Without fields that is nothing, as an older server expects."""
+    if not columns:
+        return repeat(b"")
+    names = [orjson.dumps(name) for name in columns]
+    rows = zip(*columns.values(), strict=True)
+    return (
+        b',"fields":{%b}' % b",".join(map(b"%b:%b".__mod__, zip(names, row, strict=True))) for row in rows
+    )
+
+
 class AsyncCollection:
     def __init__(self, session: Session, info: Info) -> None:
         self.name: str = info["name"]
         self._session = session
         self._path = f"/v1/collections/{self.name}"
-        self._vectors = VectorEncoder.of(info)
+        self._fields = Encoders.of(info)
 
     @_sends_vectors
     async def upsert(
         self,
         ids: Sequence[Id] | None,
-        vectors: Vectors,
+        vectors: Vectors = None,
         payloads: Sequence[Payload | None] | None = None,
         *,
+        fields: FieldValues | None = None,
         where: Filter | None = None,
     ) -> list[Id]:
         """Write whole points and return their ids. With `ids=None` they get UUID strings.
@@ -74,18 +100,22 @@ class AsyncCollection:
         replaced only if it matches, and only the ids written are returned.
         """
         WHERE.kind.check("where", where)
-        count, encoded = self._vectors.many(vectors)
-        checked = new_ids(count) if ids is None else check_ids(ids)
-        check_one_each(checked, "ids", count)
+        given = self._fields.rules.of_points(vectors, fields)
+        sizes, columns = self._fields.columns(given)
+        named = None if ids is None else check_ids(ids)
+        listed = None if payloads is None else as_list(payloads, "payloads", "JSON objects")
+        count = common_size(sizes, ids=named, payloads=listed)
+        checked = new_ids(count) if named is None else named
         rows = zip(
             map(orjson.dumps, checked),
-            encoded,
-            encode_payloads(payloads, count) or repeat(EMPTY),
+            columns.pop(VECTOR, repeat(NULL)),
+            encode_payloads(listed, count) or repeat(EMPTY),
+            _further_members(columns),
             strict=False,
         )
-        items = (b'{"id":%b,"vector":%b,"payload":%b}' % row for row in rows)
+        items = (b'{"id":%b,"vector":%b,"payload":%b%b}' % row for row in rows)
         written: list[Id] = []
-        for points in split_lists(items, self._vectors.most_per_request):
+        for points in split_lists(items, self._fields.most_per_request(given)):
             # A repeat would judge the points that the first try wrote, and report them as not written.
             request = body(unless_none(where=where), points=points)
             written += (await self._post("/points", request, repeatable=where is None))["ids"]
@@ -103,7 +133,8 @@ class AsyncCollection:
     ) -> list[Answer]:
         """One answer for each vector. A large batch is split into several requests."""
         answers: list[Answer] = []
-        for part in split_lists(self._vectors.many(vectors)[1], self._vectors.most_per_request):
+        encoder = self._fields.named(options.get("field"))
+        for part in split_lists(encoder.many(vectors)[1], encoder.most_per_request):
             found = await self._post("/search/batch", body({"k": k, **options}, vectors=part))
             answers += map(answer_from_json, found["results"])
         return answers
@@ -127,7 +158,7 @@ class AsyncCollection:
         self, queries: Vectors, recalibrate: bool = False, k: int = 10, **options: Unpack[AuditKeywords]
     ) -> AuditReport:
         """Score the answers to `queries` exactly and, if asked, then calibrate on them."""
-        vectors = json_list(self._vectors.many(queries, "queries")[1])
+        vectors = json_list(self._fields.named(options.get("field")).many(queries, "queries")[1])
         request = body({"recalibrate": recalibrate, "k": k, **options}, vectors=vectors)
         report = await self._post("/audit", request, repeatable=recalibrate is False, long=True)
         return record_from_json(AuditReport, report)
@@ -139,6 +170,28 @@ class AsyncCollection:
         shape = {} if with_payload is True else {"with_payload": with_payload}
         found = await self._post("/points/get", body({"ids": check_ids(ids), **shape}))
         return [point and record_from_json(Point, point) for point in found["points"]]
+
+    @_sends_vectors
+    async def set_fields(self, ids: Sequence[Id], fields: FieldValues) -> int:
+        """Replace values in some fields, or with None remove them, and keep the rest. Returns how many were found.
+
+        A large batch is split as in `upsert`.
+        """
+        checked = check_ids(ids)
+        given = self._fields.rules.of_changes(fields, len(checked))
+        sizes, columns = self._fields.columns(given)
+        common_size(sizes, ids=checked)
+        # An id that is repeated must count once, whichever requests it would fall into.
+        last = set(dict(zip(keys_of(checked), range(len(checked)), strict=True)).values())
+        rows = zip(map(orjson.dumps, checked), *columns.values(), strict=True)
+        kept, updated = (row for at, row in enumerate(rows) if at in last), 0
+        for batch in split(
+            kept, self._fields.most_per_request(given), lambda row: sum(map(len, row)) + len(row)
+        ):
+            some, *values = (json_list(row[at] for row in batch) for at in range(1 + len(columns)))
+            request = body({}, ids=some, fields=body({}, **dict(zip(columns, values, strict=True))))
+            updated += (await self._post("/points/fields", request))["updated"]
+        return updated
 
     async def set_payload(
         self,
@@ -193,9 +246,19 @@ class AsyncCollection:
             "facets"
         ]
 
-    async def configure(self, **settings: Unpack[ConfigureKeywords]) -> Info:
-        """Change settings, and return `info()`."""
-        return await self._session.call("PATCH", self._path, body(dict(settings)), repeatable=True)
+    async def configure(self, *, field: str | None = None, **settings: Unpack[ConfigureKeywords]) -> Info:
+        """Change the settings of `vector` or of another dense `field`, and return `info()`."""
+        request = body({**unless_none(field=field), **settings})
+        return await self._session.call("PATCH", self._path, request, repeatable=True)
+
+    async def add_field(self, name: str, definition: Mapping[str, Any]) -> Info:
+        """Add a field such as `{"type": "text"}`, and return `info()`. A text field is filled from the payloads."""
+        path, request = self._field_path(name), member("definition", definition)
+        return self._noting(await self._session.call("PUT", path, request, repeatable=True, long=True))
+
+    async def drop_field(self, name: str) -> Info:
+        """Delete a field and its values, and return `info()`."""
+        return self._noting(await self._session.call("DELETE", self._field_path(name), repeatable=False))
 
     async def info(self) -> Info:
         """Settings, size, the state of the index, and the audit of the promise."""
@@ -211,8 +274,15 @@ class AsyncCollection:
         """Stream a binary file, or chunks of bytes, and start the job that imports it. Never retried."""
         return await upload(self._session, self._path, file, format, options)
 
+    def _field_path(self, name: str) -> str:
+        return f"{self._path}/fields/{check_name(name, 'field')}"
+
+    def _noting(self, info: Info) -> Info:
+        self._fields = Encoders.of(info)
+        return info
+
     def _search_body(self, given: dict[str, Any]) -> bytes:
-        return body(given, vector=self._vectors.one(given.pop("vector")))
+        return body(given, vector=self._fields.named(given.get("field")).one(given.pop("vector")))
 
     async def _post(self, action: str, request: bytes | None, repeatable: bool = True, **how: Any) -> Any:
         return await self._session.call("POST", self._path + action, request, repeatable=repeatable, **how)

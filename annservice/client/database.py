@@ -2,14 +2,14 @@
 
 import os
 import ssl
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import IO, Any, ClassVar, Self, Unpack
 
 from annservice.client.channels import AsyncChannel, Channel, Chunks
 from annservice.client.collection import AsyncCollection
-from annservice.client.encoding import body
+from annservice.client.encoding import body, unless_none
 from annservice.client.session import Session
 from annservice.client.transfers import download_backup, upload
 from annservice.core.errors import InvalidInput
@@ -45,14 +45,18 @@ class AsyncDatabase:
     async def create_collection(
         self,
         name: str,
-        dim: int,
+        dim: int | None = None,
         metric: str = "l2",
         *,
+        fields: Mapping[str, Mapping[str, Any]] | None = None,
         exist_ok: bool = False,
         **settings: Unpack[CreateKeywords],
     ) -> AsyncCollection:
         """Raises `Conflict` if the name is taken, unless `exist_ok` is set and the settings agree."""
-        path, request = _path_of(name), body({"dim": dim, "metric": metric, **settings})
+        path, request = (
+            _path_of(name),
+            body({"dim": dim, "metric": metric, **unless_none(fields=fields), **settings}),
+        )
         query = None if check_flag("exist_ok", exist_ok) else {"exist_ok": "false"}
         info = await self._session.call("PUT", path, request, repeatable=exist_ok, query=query)
         return AsyncCollection(self._session, info)

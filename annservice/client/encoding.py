@@ -1,9 +1,9 @@
 """Arguments as request bodies. They are checked here first, so a split batch is refused as a whole."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import orjson
@@ -17,10 +17,11 @@ from annservice.model.filters import parse_filter
 from annservice.model.ids import check_id
 from annservice.model.payloads import encode_metadata, time_as_text
 from annservice.model.queries import check_rerank, check_searches, within
-from annservice.model.records import Info, Vector, Vectors
+from annservice.model.records import Vector, Vectors
 from annservice.model.sparse import holds_sparse, sparse_rows
 from annservice.model.wire import MAX_PROJECTED_NUMBERS, to_base64
 
+T = TypeVar("T")
 REQUEST_BYTES = 16 << 20
 
 
@@ -33,8 +34,7 @@ class VectorEncoder:
     most_per_request: int | None = None
 
     @classmethod
-    def of(cls, info: Info) -> "VectorEncoder":
-        settings = info["settings"]
+    def of(cls, settings: Mapping[str, Any]) -> "VectorEncoder":
         if projection := settings["projection"]:
             # The metric concerns the projected vectors only.
             return cls(settings["dim"], L2, MAX_PROJECTED_NUMBERS // projection["dim"])
@@ -71,13 +71,13 @@ def _sparse(row: SparseRows) -> bytes:
     return orjson.dumps({"indices": indices, "values": values}, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
-def body(plain: dict[str, Any], **encoded: bytes) -> bytes:
+def body(plain: dict[str, Any], /, **encoded: bytes) -> bytes:
     """A JSON object of `plain` values, and of those that are `encoded` already."""
     parse_filter(plain.get("filter"))
     if (metadata := encode_metadata(plain)) is not None:
         plain = plain | {"metadata": orjson.loads(metadata)}
     members = [b'"%b":%b' % (name.encode(), value) for name, value in encoded.items()]
-    members += [b"%b:%b" % (orjson.dumps(name), _member(name, value)) for name, value in plain.items()]
+    members += [b"%b:%b" % (orjson.dumps(name), member(name, value)) for name, value in plain.items()]
     return b"{%b}" % b",".join(members)
 
 
@@ -104,7 +104,7 @@ def unless_none(**members: Any) -> dict[str, Any]:
     return {name: value for name, value in members.items() if value is not None}
 
 
-def _member(name: str, value: Any) -> bytes:
+def member(name: str, value: Any) -> bytes:
     # orjson would turn NaN into null, which means "the default". This sends it on, to be refused by name.
     try:
         return json.dumps(value, default=_as_json).encode()
@@ -115,6 +115,8 @@ def _member(name: str, value: Any) -> bytes:
 def _as_json(value: object) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
+    if isinstance(value, Mapping):
+        return dict(value)
     return time_as_text(value)
 
 
@@ -124,12 +126,16 @@ def json_list(items: Iterable[bytes]) -> bytes:
 
 def split_lists(items: Iterable[bytes], most_items: int | None) -> Iterator[bytes]:
     """The items as one or more JSON lists, each small enough for a request."""
-    batch: list[bytes] = []
+    return map(json_list, split(items, most_items, lambda item: len(item) + 1))
+
+
+def split(items: Iterable[T], most_items: int | None, size_of: Callable[[T], int]) -> Iterator[list[T]]:
+    batch: list[T] = []
     size = 0
     for item in items:
-        if batch and (size + len(item) > REQUEST_BYTES or len(batch) == most_items):
-            yield json_list(batch)
+        if batch and (size + size_of(item) > REQUEST_BYTES or len(batch) == most_items):
+            yield batch
             batch, size = [], 0
         batch.append(item)
-        size += len(item) + 1
-    yield json_list(batch)
+        size += size_of(item)
+    yield batch

@@ -37,21 +37,24 @@ def without_gaps(values: Any) -> tuple[Any, Array | None]:
 
 
 @contextmanager
-def counting_gaps(name: str, present: Array) -> Iterator[None]:
+def counting_gaps(name: str, present: Array | None) -> Iterator[None]:
     """Have a refusal of `name[row]` among the values that are there name its row in the whole batch."""
     try:
         yield
     except (InvalidInput, TooLarge) as error:
+        if present is None:
+            raise
         places, row = np.flatnonzero(present), re.compile(rf"(?<={re.escape(name)}\[)\d+")
         raise type(error)(row.sub(lambda found: str(places[int(found[0])]), str(error), 1)) from None
 
 
 def check_one_each(values: list[Any], name: str, vectors: int) -> None:
-    common_size({"vectors": vectors, name: len(values)})
+    common_size({"vectors": vectors}, **{name: values})
 
 
-def common_size(sizes: Mapping[str, int]) -> int:
-    """The number of points in a batch, given the length of each of its arguments by name."""
+def common_size(columns: Mapping[str, int], **lists: list[Any] | None) -> int:
+    """The number of points in a batch, given the lengths of its columns and those of its lists that there are."""
+    sizes = {**columns, **{name: len(each) for name, each in lists.items() if each is not None}}
     first, size = next(iter(sizes.items()), ("", 0))
     for name, length in sizes.items():
         if length != size:

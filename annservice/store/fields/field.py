@@ -2,7 +2,7 @@
 
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
@@ -18,7 +18,6 @@ from annservice.core.scalars import shown
 from annservice.core.segments.segment import S
 from annservice.core.segments.snapshot import Matches, State
 from annservice.core.segments.storage import Storage
-from annservice.model.lists import counting_gaps, without_gaps
 from annservice.model.records import Payload
 from annservice.store.disk.catalog import encoded
 from annservice.store.disk.field_store import FieldStore
@@ -156,16 +155,6 @@ class Field(RowStore[S, State], ABC):
     def check_query(self, value: Any, name: str) -> Array:
         """Exactly one, as a batch of one."""
         return self.check_queries([value], name)
-
-    def column(self, values: Any, name: str, check: Callable[[Any, str], Array]) -> Column:
-        """What a user wrote for a batch, where None stands for a point with no value."""
-        given, present = without_gaps(values)
-        if present is None:
-            # A copy, because the caller may reuse the array after an interruption while the write goes on.
-            rows = check(given, name).copy()
-            return Column(self, rows, np.ones(len(rows), bool))
-        with counting_gaps(name, present):
-            return Column(self, check(given, name) if given else self.decode(b""), present)
 
     def options(self, call: str, given: Mapping[str, Any]) -> SearchOptions:
         """They are checked once for each combination that a caller keeps using."""

@@ -12,10 +12,8 @@ import numpy as np
 from annservice.core.arrays import Array
 from annservice.core.concurrency.hurry import afford, once_kept
 from annservice.core.concurrency.threads import run_all, searches
-from annservice.core.errors import InvalidInput
 from annservice.core.options import SearchOptions
 from annservice.core.results import Promise
-from annservice.core.scalars import shown
 from annservice.core.segments.ragged import offsets_of, sizes_of, split, values_of
 from annservice.core.segments.snapshot import Matches, Snapshot
 from annservice.store.fields.field import EXACT, Field
@@ -111,10 +109,3 @@ class RaggedField(Field[Any, Snapshot[Any]]):
     def decode(self, data: bytes) -> Array:
         count, raw = int.from_bytes(data[:8], "little"), np.frombuffer(data, np.uint8)[8:]
         return split(raw[8 * count :], offsets_of(raw[: 8 * count].view(_INT64)))
-
-
-def listed(values: Any, name: str, each: str) -> list[Any]:
-    """The values of a batch, of which `each` says what one is."""
-    if isinstance(values, list | tuple) or (isinstance(values, np.ndarray) and values.ndim):
-        return list(values)
-    raise InvalidInput(f"{name} is {shown(values)}. Pass a list, each of whose items is {each}.")

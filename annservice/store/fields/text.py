@@ -14,21 +14,19 @@ from annservice.core.inverted.entries import ENTRY, distinct_row, hash_of, row_o
 from annservice.core.inverted.matching import with_all
 from annservice.core.inverted.scoring import Bm25, Scoring
 from annservice.core.options import check_key
-from annservice.core.scalars import shown
 from annservice.core.segments.ragged import batches, column_of, offsets_of
 from annservice.core.segments.snapshot import Snapshot
-from annservice.model.analysis import LANGUAGES, WordCache, check_length, stem, words
+from annservice.model.analysis import LANGUAGES, WordCache, stem, words
+from annservice.model.ragged import TextInput
 from annservice.model.records import Payload
 from annservice.model.terms import strings_at
 from annservice.store.disk.field_store import FieldStore
 from annservice.store.fields.field import Column, Definition, MakeStorage, PlainDefinition
 from annservice.store.fields.inverted import InvertedField
-from annservice.store.fields.ragged import listed
 
 _BATCH_CHARACTERS = 1 << 20
 _SEVERAL = hash_of("")
 """The row of a point with several strings also has this term, with too little weight to count in its length."""
-_WORDS = 'a string, or {"text": "…"}'
 
 
 class TextField(InvertedField):
@@ -49,6 +47,7 @@ class TextField(InvertedField):
         super().__init__(store, make_storage, Scoring(True, Bm25(settings["k1"], settings["b"])))
         self.source, language = settings["source"], settings["language"]
         self.language: str | None = language
+        self._input = TextInput(store.name)
         self._hash_of_word = WordCache(lambda word: hash_of(stem(word, language))).__getitem__
 
     @classmethod
@@ -76,15 +75,14 @@ class TextField(InvertedField):
         return Column(self, rows[present], present)
 
     def check_query(self, value: Any, name: str) -> Array:
-        text = value["text"] if isinstance(value, dict) and value.keys() == {"text"} else value
-        if not isinstance(text, str):
-            raise InvalidInput(f"{name} is {shown(value)}, but {self.name!r} is a text field. Pass {_WORDS}.")
-        afford(2048 * len(check_length(text, name)))
-        return column_of([distinct_row(map(self._hash_of_word, words(text)))])
+        return self._queries([self._input.row(value, name)])
 
     def check_queries(self, values: Any, name: str) -> Array:
-        given = enumerate(listed(values, name, _WORDS))
-        return column_of(self.check_query(value, f"{name}[{at}]")[0] for at, value in given)
+        return self._queries(self._input.rows(values, name))
+
+    def _queries(self, texts: list[str]) -> Array:
+        afford(2048 * sum(map(len, texts)))
+        return column_of([distinct_row(map(self._hash_of_word, words(text))) for text in texts])
 
     def stored(self, snapshot: Snapshot[Any], serials: Array) -> Array:
         """In a query, each term counts once."""

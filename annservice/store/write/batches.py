@@ -1,23 +1,20 @@
 """A batch of points as users write it, checked against a collection's fields."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import orjson
 
 from annservice.core.arrays import Array
-from annservice.core.errors import InvalidInput
-from annservice.core.scalars import shown
+from annservice.model.columns import ColumnRules, Given
 from annservice.model.ids import check_ids, keys_of
-from annservice.model.lists import as_list, common_size
+from annservice.model.lists import as_list, common_size, counting_gaps
 from annservice.model.payloads import encode_payloads
 from annservice.model.records import Batch, Id
-from annservice.model.requests import VECTOR
 from annservice.store.fields.dense import DenseField
-from annservice.store.fields.field import Column, Field
+from annservice.store.fields.field import Column
 from annservice.store.fields.schema import FieldSet
-
-_REQUIRED = "each point needs a vector in a collection without fields. Pass one, or add a field first."
 
 
 class Upsert(NamedTuple):
@@ -43,24 +40,10 @@ class Upsert(NamedTuple):
 
 def check_upsert(schema: FieldSet, batch: Batch) -> Upsert:
     """Whole points. Fields that follow the payloads get their values here, before the write takes any lock."""
-    columns = {}
-    if schema.vector and batch.vectors is not None:
-        columns[VECTOR] = _column(schema, schema.vector, batch.vectors, "vectors", batch.projected)
-    elif schema.requires_vector:
-        raise InvalidInput(f"vectors is None, but {_REQUIRED}")
-    elif batch.vectors is not None and any(v is not None for v in as_list(batch.vectors, "vectors", "None")):
-        raise InvalidInput(
-            f"vectors are given, but the collection has no dim, and so no field {VECTOR!r}. "
-            "Pass None, and put the values in fields."
-        )
-    for field, values in _named(schema, {} if batch.fields is None else batch.fields):
-        if field is schema.vector:
-            raise InvalidInput(f"fields names {VECTOR!r}. Pass those values as the points' vectors.")
-        if values is not None:
-            columns[field.name] = _column(schema, field, values, f"fields[{field.name!r}]", batch.projected)
+    sizes, columns = _columns(schema, _rules(schema).of_points(batch.vectors, batch.fields), batch.projected)
     ids = None if batch.ids is None else check_ids(batch.ids)
     payloads = None if batch.payloads is None else as_list(batch.payloads, "payloads", "JSON objects")
-    size = _common_size(columns, ids, payloads)
+    size = common_size(sizes, ids=ids, payloads=payloads)
     encoded = encode_payloads(payloads, size)
     if encoded and schema.from_payloads:
         as_stored = list(map(orjson.loads, encoded))
@@ -69,48 +52,31 @@ def check_upsert(schema: FieldSet, batch: Batch) -> Upsert:
 
 
 def check_values(schema: FieldSet, ids: object, fields: object) -> Upsert:
-    """New values in some fields of stored points. None in place of a field's values stands for None for each."""
+    """New values in some fields of stored points."""
     checked = check_ids(ids)
-    if not (named := _named(schema, fields)):
-        raise InvalidInput("fields is empty. Pass the new values of at least one field.")
-    columns = {
-        field.name: _column(
-            schema, field, [None] * len(checked) if values is None else values, f"fields[{field.name!r}]"
+    sizes, columns = _columns(schema, _rules(schema).of_changes(fields, len(checked)), projected=False)
+    return Upsert(common_size(sizes, ids=checked), checked, columns)
+
+
+def _rules(schema: FieldSet) -> ColumnRules:
+    return ColumnRules({name: field.source for name, field in schema.fields.items()}, schema.requires_vector)
+
+
+def _columns(
+    schema: FieldSet, given: Sequence[Given], projected: bool
+) -> tuple[dict[str, int], dict[str, Column]]:
+    """The length of each by its name in errors, and the columns by field."""
+    sizes, columns = {}, {}
+    for field_name, name, values, present in given:
+        field = schema.fields[field_name]
+        check: Callable[[Any, str], Array] = field.check
+        if projected and isinstance(field, DenseField) and (field.input.is_projected or not schema.further):
+            check = field.input.already_projected
+        with counting_gaps(name, present):
+            # A copy, because the caller may reuse the array after an interruption while the write goes on.
+            rows = check(values, name).copy() if present is None or values else field.decode(b"")
+        column = columns[field.name] = Column(
+            field, rows, np.ones(len(rows), bool) if present is None else present
         )
-        for field, values in named
-    }
-    return Upsert(_common_size(columns, checked, None), checked, columns)
-
-
-def _named(schema: FieldSet, fields: object) -> list[tuple[Field[Any, Any], Any]]:
-    if not isinstance(fields, Mapping):
-        raise InvalidInput(
-            f"fields is {shown(fields)}. Pass an object with the values of each field, by name."
-        )
-    named = [(schema.named(name), values) for name, values in fields.items()]
-    for field, _ in named:
-        if field.source is not None:
-            raise InvalidInput(
-                f"The field {field.name!r} takes no values. Put the text in the payload, at the key {field.source!r}."
-            )
-    return named
-
-
-def _column(
-    schema: FieldSet, field: Field[Any, Any], values: Any, name: str, projected: bool = False
-) -> Column:
-    check: Callable[[Any, str], Array] = field.check
-    if projected and isinstance(field, DenseField) and (field.input.is_projected or not schema.further):
-        check = field.input.already_projected
-    column = field.column(values, name, check)
-    if schema.requires_vector and len(column.values) < len(column.present):
-        raise InvalidInput(f"{name}[{column.present.argmin()}] is None, but {_REQUIRED}")
-    return column
-
-
-def _common_size(columns: Mapping[str, Column], ids: list[Id] | None, payloads: list[Any] | None) -> int:
-    sizes = {
-        "vectors" if name == VECTOR else f"fields[{name!r}]": len(c.present) for name, c in columns.items()
-    }
-    sizes |= {name: len(each) for name, each in (("ids", ids), ("payloads", payloads)) if each is not None}
-    return common_size(sizes)
+        sizes[name] = len(column.present)
+    return sizes, columns

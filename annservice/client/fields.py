@@ -1,0 +1,98 @@
+"""The values and queries of each type of field, as JSON."""
+
+import binascii
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import orjson
+
+from annservice.client.encoding import VectorEncoder
+from annservice.core.inverted.entries import ENTRY
+from annservice.core.metrics import METRICS
+from annservice.model.columns import ColumnRules, Given, no_such_field
+from annservice.model.ids import check_id
+from annservice.model.lists import counting_gaps
+from annservice.model.ragged import MultiInput, SparseInput, TextInput
+from annservice.model.records import Info
+from annservice.model.requests import VECTOR
+
+NULL = b"null"
+
+
+@dataclass(frozen=True)
+class _RaggedEncoder:
+    """It has the methods of a `VectorEncoder`."""
+
+    input: SparseInput | MultiInput | TextInput
+    most_per_request: None = None
+
+    def one(self, vector: Any) -> bytes:
+        if isinstance(vector, dict) and vector.keys() == {"id"}:
+            return orjson.dumps({"id": check_id(vector["id"])})
+        return self._encoded(self.input.row(vector, "vector"))
+
+    def many(self, vectors: Any, name: str = "vectors") -> tuple[int, Iterator[bytes]]:
+        rows = self.input.rows(vectors, name)
+        return len(rows), map(self._encoded, rows)
+
+    def _encoded(self, row: Any) -> bytes:
+        if isinstance(self.input, TextInput):
+            return orjson.dumps({"text": row.encode(errors="replace").decode()})
+        if isinstance(self.input, MultiInput):
+            return b'"%b"' % binascii.b2a_base64(row, newline=False)
+        entries = np.frombuffer(row, ENTRY)
+        return orjson.dumps({"indices": entries["term"].tolist(), "values": entries["weight"].tolist()})
+
+
+class Encoders(NamedTuple):
+    """Those of one collection's fields, as its info showed them."""
+
+    by_field: dict[str, VectorEncoder | _RaggedEncoder]
+    rules: ColumnRules
+
+    @classmethod
+    def of(cls, info: Info) -> Self:
+        settings, further = info["settings"], info["settings"].get("fields")
+        fields = ({} if settings["dim"] is None else {VECTOR: settings | {"type": "dense"}}) | (further or {})
+        sources = {name: each.get("source") for name, each in fields.items()}
+        return cls(
+            {name: _encoder(name, each) for name, each in fields.items()},
+            ColumnRules(sources, further is None),
+        )
+
+    def named(self, field: object) -> VectorEncoder | _RaggedEncoder:
+        """None stands for `vector`."""
+        name = VECTOR if field is None else field
+        if not isinstance(name, str) or name not in self.by_field:
+            raise no_such_field(name, self.by_field)
+        return self.by_field[name]
+
+    def columns(self, given: Sequence[Given]) -> tuple[dict[str, int], dict[str, Iterator[bytes]]]:
+        """The length of each by its name in errors, and by field each point's JSON. All are checked now."""
+        sizes, columns = {}, {}
+        for field, name, values, present in given:
+            with counting_gaps(name, present):
+                count, encoded = self.by_field[field].many(values, name)
+            sizes[name] = count if present is None else len(present)
+            columns[field] = encoded if present is None else _with_nulls(encoded, present.tolist())
+        return sizes, columns
+
+    def most_per_request(self, given: Sequence[Given]) -> int | None:
+        return min(filter(None, (self.by_field[each.field].most_per_request for each in given)), default=None)
+
+
+def _encoder(name: str, settings: dict[str, Any]) -> VectorEncoder | _RaggedEncoder:
+    match settings["type"]:
+        case "dense":
+            return VectorEncoder.of(settings)
+        case "multi":
+            return _RaggedEncoder(MultiInput(name, settings["dim"], METRICS[settings["metric"]]))
+        case "sparse":
+            return _RaggedEncoder(SparseInput(name))
+    return _RaggedEncoder(TextInput(name))
+
+
+def _with_nulls(encoded: Iterator[bytes], present: list[bool]) -> Iterator[bytes]:
+    return (next(encoded) if has_one else NULL for has_one in present)
