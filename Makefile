@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 FLOORS := .venv-floors
+ECOSYSTEM := .venv-ecosystem
 
-.PHONY: run test test-floors lint bench clean
+.PHONY: run test test-floors test-ecosystem lint bench clean
 
 # Serve on 127.0.0.1:8000. Pass options as in: make run ARGS="--port 9000"
 run: .venv/.run
@@ -19,6 +20,10 @@ test-floors: $(FLOORS)/.dev
 	$(FLOORS)/bin/python -c "import annservice.kernels as kernels; kernels.warm_up()"
 	$(FLOORS)/bin/pytest -q -n 2 --dist worksteal $(ARGS)
 
+# Run programs written for Qdrant against the server. They are heavy, so they have an environment of their own.
+test-ecosystem: .venv/.run $(ECOSYSTEM)/.installed
+	PATH="$(abspath $(BIN)):$$PATH" $(ECOSYSTEM)/bin/pytest -q tests/ecosystem $(ARGS)
+
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -30,7 +35,7 @@ bench: .venv/.bench
 	$(BIN)/python -m benchmarks.compare $(ARGS)
 
 clean:
-	rm -rf .venv $(FLOORS) .mypy_cache .ruff_cache .pytest_cache .import_linter_cache .hypothesis
+	rm -rf .venv $(FLOORS) $(ECOSYSTEM) .mypy_cache .ruff_cache .pytest_cache .import_linter_cache .hypothesis
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -47,4 +52,10 @@ $(FLOORS)/.dev: pyproject.toml
 	$(PYTHON) -m venv $(FLOORS)
 	grep -oE '"[a-z][^" ]*>=[0-9.]+' $< | sed -E 's/"|\[.*\]//g; s/>=/==/' > $(FLOORS)/floors.txt
 	$(FLOORS)/bin/pip install --quiet --constraint $(FLOORS)/floors.txt --editable ".[dev]"
+	touch $@
+
+$(ECOSYSTEM)/.installed:
+	$(PYTHON) -m venv $(ECOSYSTEM)
+	$(ECOSYSTEM)/bin/pip install --quiet pytest pytest-timeout langchain-qdrant llama-index-vector-stores-qdrant qdrant-haystack
+	npm install --prefix $(ECOSYSTEM) --no-save --no-package-lock --no-audit --no-fund @qdrant/js-client-rest
 	touch $@

@@ -16,7 +16,7 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def keyless():
     with running_server(
-        None, "--allowed-hosts", "search.test", "--cors-origins", "https://app.test"
+        None, "--allowed-hosts", "search.test", "--cors-origins", "https://app.test", "--qdrant-port", "0"
     ) as server:
         yield server
 
@@ -25,5 +25,5 @@ def keyless():
 def keyed(tmp_path_factory):
     keys = {"ANNSERVICE_API_KEY": FULL_KEY, "ANNSERVICE_READ_KEY": READ_KEY}
     options = ("--log-level", "debug", "--max-import-bytes", "100000", "--body-timeout", "2")
-    with running_server(tmp_path_factory.mktemp("keyed"), *options, env=keys) as server:
+    with running_server(tmp_path_factory.mktemp("keyed"), *options, "--qdrant-port", "0", env=keys) as server:
         yield server

@@ -23,6 +23,7 @@ class Server:
     data: Path | None
     log_path: Path
     url: str = ""
+    qdrant_url: str = ""
 
     def log(self) -> str:
         return self.log_path.read_text()
@@ -74,7 +75,8 @@ def running_server(
         process = subprocess.Popen(command, stdout=log, stderr=log, env=inherited | dict(env or {}), **popen)
         try:
             server = Server(process, data, Path(log.name))
-            server.url = server.wait_for(until)["url"]
+            event = server.wait_for(until)
+            server.url, server.qdrant_url = event["url"], event.get("qdrant_url", "")
             yield server
         finally:
             process.terminate()

@@ -15,6 +15,7 @@ from tests.servers import running_server
 ROOT = Path(__file__).parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), ROOT / "benchmarks/README.md"]
 USUAL_URL = "http://127.0.0.1:8000"
+QDRANT_URL = "http://127.0.0.1:6333"
 
 
 def examples(page):
@@ -30,15 +31,20 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     with ExitStack() as stack:
-        needs_server = any(USUAL_URL in code for _, code in examples(page))
-        url = stack.enter_context(running_server(tmp_path / "served")).url if needs_server else USUAL_URL
+        listed = examples(page)
+        if any(USUAL_URL in code for _, code in listed):
+            server = stack.enter_context(running_server(tmp_path / "served", "--qdrant-port", "0"))
+            listed = [
+                (language, code.replace(USUAL_URL, server.url).replace(QDRANT_URL, server.qdrant_url))
+                for language, code in listed
+            ]
         names = {"__name__": "example"}
-        for language, code in examples(page):
+        for language, code in listed:
             if language == "python":
-                exec(compile(code.replace(USUAL_URL, url), name_of(page), "exec"), names)
+                exec(compile(code, name_of(page), "exec"), names)
             else:
                 # Without its own options curl would succeed on an error.
-                script = 'curl() { command curl --fail-with-body "$@"; }\n' + code.replace(USUAL_URL, url)
+                script = 'curl() { command curl --fail-with-body "$@"; }\n' + code
                 subprocess.run(["bash", "-e", "-o", "pipefail", "-c", script], check=True)
 
 

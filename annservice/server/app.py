@@ -7,7 +7,7 @@ from fastapi.middleware.cors import CORSMiddleware
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Match, Route
-from starlette.types import ASGIApp
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from annservice.core.errors import InvalidInput, NotFound
 from annservice.core.scalars import shown
@@ -17,13 +17,15 @@ from annservice.server.http.problems import problem
 from annservice.server.openapi import completed
 from annservice.server.pages import add_pages
 from annservice.server.prometheus import Exporter
+from annservice.server.qdrant import routes as qdrant
 from annservice.server.routes import aliases, collections, imports, operations, points, searches
 from annservice.server.routing import Api
 from annservice.server.service import Service
 from annservice.version import __version__
 
 
-def create_app(service: Service) -> ASGIApp:
+def create_app(service: Service, qdrant_port: int | None = None) -> ASGIApp:
+    """Requests that arrive at `qdrant_port` are those of Qdrant's API."""
     app = FastAPI(
         title="annservice",
         version=__version__,
@@ -45,16 +47,27 @@ def create_app(service: Service) -> ASGIApp:
     app.openapi = cache(lambda: completed(describe(), bodies))  # type: ignore[method-assign]
     # Our own middleware reports failures, so FastAPI's must not answer first.
     app.add_exception_handler(Exception, _pass_on)
-    guarded = Middleware(api, Authenticator(service.settings), metrics.requests.add)
+    admitting = Authenticator(service.settings), metrics.requests.add
+    guarded: ASGIApp = Middleware(api, *admitting)
+    if qdrant_port is not None:
+        translated = Middleware(qdrant.create_router(service, api.routes), *admitting, qdrant.report)
+        guarded = _by_port({qdrant_port: translated}, guarded)
     if not service.settings.cors_origins:
         return guarded
     return CORSMiddleware(
         guarded,
         allow_origins=service.settings.cors_origins,
         allow_methods=["*"],
-        allow_headers=["Authorization", "Content-Type", "X-Request-Id"],
+        allow_headers=["Api-Key", "Authorization", "Content-Type", "X-Request-Id"],
         expose_headers=["Location", "Retry-After", "X-Request-Id"],
     )
+
+
+def _by_port(apps: dict[int, ASGIApp], otherwise: ASGIApp) -> ASGIApp:
+    async def choose(scope: Scope, receive: Receive, send: Send) -> None:
+        await apps.get(scope["server"][1], otherwise)(scope, receive, send)
+
+    return choose
 
 
 async def _pass_on(request: Request, failure: Exception) -> Response:

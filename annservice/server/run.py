@@ -9,7 +9,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from concurrent.futures import Future
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from typing import Any
 
 import uvicorn
@@ -27,18 +27,21 @@ _KEEP_ALIVE_SECONDS = 75
 
 def run(settings: ServerSettings) -> None:
     _allow_open_files()
+    port = settings.qdrant_port
     # Once the server has stopped listening, a further signal ends the wait for jobs, as safely as a crash.
     with (
-        _listen(settings) as listener,
+        _listen(settings, "--port", settings.port) as listener,
+        nullcontext() if port is None else _listen(settings, "--qdrant-port", port) as qdrant,
         _on_stop_signals(signal.SIG_DFL),
         closing(Service(settings)) as service,
     ):
         configure_logs(settings)
-        server = uvicorn.Server(_configure(service))
+        server = uvicorn.Server(_configure(service, qdrant.getsockname()[1] if qdrant else None))
+        listeners = {"url": listener} | ({"qdrant_url": qdrant} if qdrant else {})
         # uvicorn raises the signal again after it has stopped. This keeps that from ending the process.
         with _on_stop_signals(server.handle_exit):
-            starting = _start(service, server, _url(settings, listener))
-            server.run([listener])
+            starting = _start(service, server, {name: _url(settings, at) for name, at in listeners.items()})
+            server.run(list(listeners.values()))
     if starting.done():
         starting.result()
     log.info("stopped")
@@ -60,7 +63,7 @@ def _allow_open_files() -> None:
                 resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
-def _start(service: Service, server: uvicorn.Server, url: str) -> Future[None]:
+def _start(service: Service, server: uvicorn.Server, urls: dict[str, str]) -> Future[None]:
     """Get ready in the background, so that health checks are answered meanwhile."""
     outcome: Future[None] = Future()
 
@@ -75,9 +78,9 @@ def _start(service: Service, server: uvicorn.Server, url: str) -> Future[None]:
         # The modules and kernels live for ever. Frozen, they add nothing to the collector's pauses.
         gc.freeze()
         outcome.set_result(None)
-        log.info("ready", extra={"fields": {"url": url}})
+        log.info("ready", extra={"fields": urls})
 
-    log.info("starting", extra={"fields": {"url": url, "data": str(service.settings.data)}})
+    log.info("starting", extra={"fields": {**urls, "data": str(service.settings.data)}})
     threading.Thread(target=get_ready, name="start", daemon=True).start()
     return outcome
 
@@ -91,10 +94,10 @@ def _on_stop_signals(handler: Any) -> Iterator[None]:
         yield
 
 
-def _configure(service: Service) -> uvicorn.Config:
+def _configure(service: Service, qdrant_port: int | None) -> uvicorn.Config:
     settings = service.settings
     config = uvicorn.Config(
-        create_app(service),
+        create_app(service, qdrant_port),
         http=Http,
         ws="none",
         lifespan="off",
@@ -116,14 +119,14 @@ def _configure(service: Service) -> uvicorn.Config:
     return config
 
 
-def _listen(settings: ServerSettings) -> socket.socket:
+def _listen(settings: ServerSettings, flag: str, port: int) -> socket.socket:
     family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
     try:
-        return socket.create_server((settings.host, settings.port), family=family)
+        return socket.create_server((settings.host, port), family=family)
     except OSError as error:
         raise Error(
-            f"Cannot listen on {settings.host} port {settings.port}: {error.strerror}. "
-            "Choose another --port or --host."
+            f"Cannot listen on {settings.host} port {port}: {error.strerror}. "
+            f"Choose another {flag} or --host."
         ) from None
 
 

@@ -14,7 +14,7 @@ from annservice.core.declarations import FILE, Kind, Option, choice, declared, i
 from annservice.core.errors import InvalidInput
 
 IN_MEMORY = Path(":memory:")
-# Kubernetes and Docker's links set NAME_PORT to this for a service NAME. No other variable of theirs is an option.
+# Kubernetes and Docker's links set NAME_PORT to this for a service NAME. No other kind of theirs is an option.
 _SERVICE_LINK = re.compile(r"(tcp|udp|sctp)://[^/\s]+:[0-9]+")
 
 
@@ -52,6 +52,9 @@ class _Place:
     data: Annotated[Path, Option(_FOLDER, "The data folder, or :memory:.", Path("annservice-data"))]
     host: Annotated[str, Option(Kind({}), "The address to listen on.", "127.0.0.1")]
     port: Annotated[int, Option(integer(0, 65_535), "The port; 0 picks a free one.", 8000)]
+    qdrant_port: Annotated[
+        int | None, Option(integer(0, 65_535), "A second port, for Qdrant's REST API on the same data.")
+    ]
 
 
 class _Access:
@@ -132,8 +135,9 @@ def _from_environment() -> dict[str, Any]:
     from pydantic import TypeAdapter, ValidationError
 
     texts = {name.lower(): text for name, text in os.environ.items() if text}
-    if _SERVICE_LINK.fullmatch(texts.get("annservice_port", "")):
-        del texts["annservice_port"]
+    for name in ("annservice_port", "annservice_qdrant_port"):
+        if _SERVICE_LINK.fullmatch(texts.get(name, "")):
+            del texts[name]
     values = {name: text for name in OPTIONS if (text := texts.get(f"annservice_{name}"))}
     for name, text in values.items():
         with suppress(ValidationError):

@@ -34,13 +34,13 @@ _LONGEST_STRIDE = 1 << 16
 _PAYLOAD_BYTES_ALLOWED_FOR = 1024
 
 
-def get(collection: OpenCollection, request: Ids) -> list[Point | None]:
+def get(collection: OpenCollection, request: Ids, with_vector: bool = True) -> list[Point | None]:
     ids = request.ids
     snapshot, serials, written = _found(collection, ids)
     serial_of, keys = dict(zip(keys_of(written), serials, strict=True)), keys_of(ids)
     # An id that is repeated counts towards the answer's limits each time.
     wanted = [serial_of[key] for key in keys if key in serial_of]
-    found = iter(_points(collection, snapshot, wanted, request.with_payload, True))
+    found = iter(_points(collection, snapshot, wanted, request.with_payload, with_vector))
     return [next(found) if key in serial_of else None for key in keys]
 
 
@@ -90,8 +90,12 @@ def scroll(collection: OpenCollection, request: Scroll) -> Page:
     page = _points(collection, snapshot, serials[:limit], with_payload, with_vector)
     if len(serials) <= limit:
         return Page(page, None)
-    position = [page[-1].id, *([*order, places[serials[limit - 1]].hex()] if order else [])]
-    return Page(page, base64.urlsafe_b64encode(orjson.dumps(position)).decode())
+    place = [*order, places[serials[limit - 1]].hex()] if order else []
+    return Page(page, cursor_after(page[-1].id, *place))
+
+
+def cursor_after(id: Id, *place: object) -> str:
+    return base64.urlsafe_b64encode(orjson.dumps([id, *place])).decode()
 
 
 def _ordered_after(
