@@ -1,8 +1,10 @@
-"""The process's open files and its heap."""
+"""The process's open files, threads and heap."""
 
 import ctypes
 import math
 import sys
+
+from annservice.core.errors import Unavailable
 
 
 def file_limit() -> float:
@@ -13,6 +15,12 @@ def file_limit() -> float:
 
     soft, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
     return math.inf if soft == resource.RLIM_INFINITY else soft
+
+
+def no_thread(doing: str, error: RuntimeError) -> Unavailable:
+    return Unavailable(
+        f"The system refused a thread to {doing}: {error}. Try again later, or raise the limit on processes."
+    )
 
 
 def trim_heap() -> None:

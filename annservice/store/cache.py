@@ -1,6 +1,7 @@
 """Which collections are open. Each is opened and verified on use, and those of a folder are closed when idle."""
 
 import ctypes
+import gc
 import logging
 import math
 import threading
@@ -125,10 +126,13 @@ class CollectionCache:
         closed = self._closed.get(name)
         return closed.summary if closed else None
 
-    def close_if_unused(self, name: str) -> None:
+    def close_if_unused(self, name: str, keep_large: bool = False) -> None:
         """Close a collection that was opened only to be looked at, or have that done when its work has ended."""
-        entry = self.entries.get(name)
-        if entry and entry.used_at == -math.inf and (entry.collection.is_busy or not self._close(name)):
+        if (entry := self.entries.get(name)) is None or entry.used_at > -math.inf:
+            return
+        if keep_large and entry.is_large:
+            entry.used_at = time.monotonic()  # Its first use would have to verify all of it again.
+        elif entry.collection.is_busy or not self._close(name):
             self._sweeper.wake()
 
     def discard(self, name: str, reason: Error, after_calls: bool = False) -> None:
@@ -141,6 +145,8 @@ class CollectionCache:
                     entry.wait_for_calls()
             finally:
                 entry.close(reason)
+            if after_calls and entry.is_large:
+                gc.collect()  # A build that was cut off leaves its arrays in the cycles of tracebacks.
 
     def close(self, reason: Error) -> None:
         self._sweeper.stop()

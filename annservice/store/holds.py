@@ -9,6 +9,7 @@ from annservice.core.errors import Error
 from annservice.store.open_collection import OpenCollection
 
 _LONGEST_WAIT = 30.0
+_LARGE_BYTES = 16 << 20
 
 
 class Entry:
@@ -24,6 +25,10 @@ class Entry:
     def is_held(self) -> bool:
         # In this order, since a call joins the lasting holds before it leaves the others.
         return bool(self.calls or self.lasting)
+
+    @property
+    def is_large(self) -> bool:
+        return self.collection.nbytes > _LARGE_BYTES
 
     def wait_for_calls(self) -> None:
         """Not for ever, since one of them may in turn be waiting for the caller."""

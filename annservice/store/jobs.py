@@ -11,6 +11,7 @@ from typing import Any
 
 from annservice.core.concurrency.forking import after_fork, state_lock
 from annservice.core.errors import Busy, Error, NotFound, Unavailable
+from annservice.core.resources import no_thread
 from annservice.core.scalars import shown
 from annservice.model.records import Job
 
@@ -39,10 +40,7 @@ class Jobs:
             try:
                 threading.Thread(target=self._run, args=(job, work, outcome), name="annservice-job").start()
             except RuntimeError as error:
-                raise Unavailable(
-                    f"The system refused a thread for the job: {error}. "
-                    "Try again later, or raise the limit on processes."
-                ) from error
+                raise no_thread("run the job", error) from error
             self._jobs[job.id], self._running[job.id] = job, outcome
         return job, outcome
 

@@ -37,7 +37,6 @@ from annservice.store.open_collection import OpenCollection
 
 StorageFactory = Callable[[Codec[Any], Path], FileStorage[Any]]
 
-_LARGE_BYTES = 16 << 20
 _log = logging.getLogger(__name__)
 
 
@@ -102,18 +101,6 @@ class CollectionManager:
         """Open each collection once, so that damage is logged before a call meets it."""
         self._unverified = sorted(self.names.collections, reverse=True)
         self._verifier.wake()
-
-    def verify(self, name: str) -> None:
-        try:
-            with self.hold(name, is_use=False) as collection:
-                # Otherwise its first use would wait for all of it to be verified again.
-                if collection.nbytes > _LARGE_BYTES:
-                    self.hold(name).close()
-            self.cache.close_if_unused(name)
-        except (NotFound, Unavailable, Corrupt):
-            pass  # It is gone, or its damage has been logged.
-        except Error as error:
-            _log.error("Collection %r cannot be opened, and the others are served. %s", name, error)
 
     def drop(self, name: str) -> None:
         """Calls that are under way finish first, so that none fails when an alias has just left it."""
@@ -197,8 +184,14 @@ class CollectionManager:
         if not self._unverified:
             return None
         started = time.monotonic()
-        if not self.cache.last_summary(name := self._unverified.pop()):
-            self.verify(name)
+        try:
+            if not self.cache.last_summary(name := self._unverified.pop()):
+                self.hold(name, is_use=False).close()
+                self.cache.close_if_unused(name, keep_large=True)
+        except (NotFound, Unavailable, Corrupt):
+            pass  # It is gone, or its damage has been logged.
+        except Error as error:
+            _log.error("Collection %r cannot be opened, and the others are served. %s", name, error)
         # Beside searches it takes a tenth of the time.
         return 9 * (time.monotonic() - started) if searches.are_running() else 0.0
 

@@ -22,12 +22,15 @@ OPERATIONS = {
     "upsert": lambda db: db.collection("c").upsert([1, "a"], [[4, 4], [5, 5]], [{"n": 1}, {"n": 2}]),
     "delete": lambda db: db.collection("c").delete([2]),
     "seal and compact": lambda db: db.collection("c").optimize(),
+    "set an alias": lambda db: db.set_alias("live", "c"),
+    "drop an alias": lambda db: db.aliases() and db.drop_alias("live"),
     "drop": lambda db: db.collections() and db.drop_collection("c"),
 }
 
 
 def state(db):
-    return {name: db.collection(name).search([0, 0], with_vector=True).hits for name in db.collections()}
+    names = [*db.collections(), *db.aliases()]
+    return {name: db.collection(name).search([0, 0], with_vector=True).hits for name in names}
 
 
 def copied(folder, name):

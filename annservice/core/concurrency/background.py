@@ -31,7 +31,7 @@ class TaskPool:
         self._changed = threading.Condition()
         self._queue: list[tuple[float, int, Callable[[], None]]] = []
         self._threads: set[threading.Thread] = set()
-        self._is_watched = self._was_refused = False
+        self._waiting, self._was_refused = 0, False
 
     def schedule(self, run: Callable[[], None], pause: float) -> None:
         with self._locked():
@@ -41,7 +41,7 @@ class TaskPool:
     def attend(self) -> None:
         """Have a thread wait for the next task. If the system refuses one, the next call tries again."""
         with self._locked():
-            if not self._queue or self._is_watched:
+            if not self._queue or self._waiting:
                 return
             self._threads = {thread for thread in self._threads if thread.is_alive()}
             if len(self._threads) >= self._most_threads:
@@ -73,14 +73,14 @@ class TaskPool:
 
     def _next(self) -> Callable[[], None] | None:
         with self._changed:
-            while self._queue and not self._is_watched:
+            while self._queue:
                 if (pause := self._queue[0][0] - time.monotonic()) <= 0:
                     run = heapq.heappop(self._queue)[2]
                     self.attend()
                     return run
-                self._is_watched = True
+                self._waiting += 1
                 self._changed.wait(pause)
-                self._is_watched = False
+                self._waiting -= 1
             self._threads.discard(threading.current_thread())
             return None
 

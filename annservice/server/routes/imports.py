@@ -14,6 +14,7 @@ from starlette.responses import Response
 from annservice.bulk import UPLOAD_OPTIONS, import_upload
 from annservice.core.errors import Busy, InvalidInput
 from annservice.core.files import file_errors
+from annservice.core.resources import no_thread
 from annservice.core.scalars import check_choice
 from annservice.formats import FORMAT_NAMES
 from annservice.model.names import check_name
@@ -79,4 +80,8 @@ def add_routes(api: Api) -> None:
 async def _spool(inflow: Inflow, path: Path) -> None:
     with file_errors("store the upload"), path.open("xb") as file:
         while not inflow.ended:
-            await asyncio.to_thread(file.write, await inflow.read())
+            chunk = await inflow.read()
+            try:
+                await asyncio.to_thread(file.write, chunk)
+            except RuntimeError as error:
+                raise no_thread("store the upload", error) from error
