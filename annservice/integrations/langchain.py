@@ -3,22 +3,27 @@
 import asyncio
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from typing import Any, Self, Unpack
+from typing import Any, NamedTuple, Self, Unpack
 from uuid import uuid4
 
 import numpy as np
 
 from annservice.connection import connect
+from annservice.core.arrays import Array
 from annservice.core.errors import Conflict, InvalidInput, NotFound
-from annservice.core.metrics import METRICS, Metric
-from annservice.core.options import MAX_K, CreateKeywords
+from annservice.core.metrics import METRICS
+from annservice.core.options import INDEX_SEARCH, MAX_K, CreateKeywords
 from annservice.core.scalars import check_choice, check_integer, check_number, shown
+from annservice.model.analysis import LANGUAGES
 from annservice.model.filters import parse_filter
 from annservice.model.ids import check_id
 from annservice.model.interface import Collection, Database
 from annservice.model.lists import as_list
 from annservice.model.names import check_name
+from annservice.model.queries import FUSING
+from annservice.model.ranking import FUSIONS, by_marginal_relevance
 from annservice.model.records import Filter, Hit, Id, Payload, Point
+from annservice.model.requests import VECTOR
 
 try:
     from langchain_core.documents import Document
@@ -35,12 +40,20 @@ _TEXT_KEY = "page_content"
 _METRICS = {name: metric for name, metric in METRICS.items() if not metric.is_binary}
 
 
+class _Query(NamedTuple):
+    embedding: list[float] | None
+    words: str | None = None
+
+
 class AnnServiceVectorStore(VectorStore):
     """Documents as the points of a collection, which the first write creates with `metric` and `settings`.
 
     `database` comes from `annservice.connect` and stays the caller's to close; without one, documents are kept
     in memory. A point's payload is the document's metadata, with the text under `page_content`. Every search
     takes the options of `Collection.search`, such as `filter`, `eps` and `delta`.
+
+    The embeddings are kept in the dense `field`. A text is looked for by its embedding if `mode` is `vector`, by BM25
+    in the `language` if it is `words`, and by a `fusion` of both if it is `hybrid`, where the words have `text_weight`.
 
     >>> from langchain_core.embeddings import DeterministicFakeEmbedding
     >>> store = AnnServiceVectorStore(DeterministicFakeEmbedding(size=8))
@@ -57,6 +70,11 @@ class AnnServiceVectorStore(VectorStore):
         collection_name: str = "langchain",
         *,
         metric: str | None = None,
+        field: str = VECTOR,
+        mode: str = "vector",
+        language: str | None = None,
+        fusion: str = "score",
+        text_weight: float = 0.5,
         **settings: Unpack[CreateKeywords],
     ) -> None:
         if database is not None and not isinstance(database, Database):
@@ -66,6 +84,11 @@ class AnnServiceVectorStore(VectorStore):
         self._name = check_name(collection_name)
         self._asked_metric = metric and check_choice("metric", metric, list(_METRICS))
         self._metric = self._asked_metric or "cosine"
+        self._field, self._text_field = check_name(field, "field"), _TEXT_KEY
+        self._mode = check_choice("mode", mode, ["vector", "words", "hybrid"])
+        self._language = language and check_choice("language", language, LANGUAGES)
+        self._fusion = check_choice("fusion", fusion, list(FUSIONS))
+        self._text_weight = check_number("text_weight", text_weight, 0.0, 1.0)
         self._settings = settings
         self._collection: Collection | None = None
 
@@ -146,86 +169,169 @@ class AnnServiceVectorStore(VectorStore):
         return True
 
     def similarity_search(self, query: str, k: int = 4, **options: Any) -> list[Document]:
-        return self.similarity_search_by_vector(self._embedding.embed_query(query), k, **options)
+        return [document for document, _ in self.similarity_search_with_score(query, k, **options)]
 
     async def asimilarity_search(self, query: str, k: int = 4, **options: Any) -> list[Document]:
-        return await self.asimilarity_search_by_vector(
-            await self._embedding.aembed_query(query), k, **options
-        )
+        return [document for document, _ in await self.asimilarity_search_with_score(query, k, **options)]
 
     def similarity_search_by_vector(
         self, embedding: list[float], k: int = 4, **options: Any
     ) -> list[Document]:
-        return [_document(hit) for hit in self._hits(embedding, k, **options)]
+        return [document for document, _ in self._scored(_Query(embedding), k, options)]
 
     def similarity_search_with_score(
         self, query: str, k: int = 4, **options: Any
     ) -> list[tuple[Document, float]]:
         """Documents with their distances: smaller is nearer."""
-        return self.similarity_search_with_score_by_vector(self._embedding.embed_query(query), k, **options)
+        return self._scored(self._query(query), k, options)
 
     async def asimilarity_search_with_score(
         self, query: str, k: int = 4, **options: Any
     ) -> list[tuple[Document, float]]:
-        embedding = await self._embedding.aembed_query(query)
-        return await asyncio.to_thread(self.similarity_search_with_score_by_vector, embedding, k, **options)
+        return await asyncio.to_thread(self._scored, await self._aquery(query), k, options)
 
     def similarity_search_with_score_by_vector(
         self, embedding: list[float], k: int = 4, **options: Any
     ) -> list[tuple[Document, float]]:
-        return [(_document(hit), hit.distance) for hit in self._hits(embedding, k, **options)]
+        return self._scored(_Query(embedding), k, options)
 
     def max_marginal_relevance_search(
         self, query: str, k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5, **options: Any
     ) -> list[Document]:
-        embedding = self._embedding.embed_query(query)
-        return self.max_marginal_relevance_search_by_vector(embedding, k, fetch_k, lambda_mult, **options)
+        return self._diverse(self._query(query), k, fetch_k, lambda_mult, options)
 
     async def amax_marginal_relevance_search(
         self, query: str, k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5, **options: Any
     ) -> list[Document]:
-        embedding = await self._embedding.aembed_query(query)
-        return await self.amax_marginal_relevance_search_by_vector(
-            embedding, k, fetch_k, lambda_mult, **options
+        return await asyncio.to_thread(
+            self._diverse, await self._aquery(query), k, fetch_k, lambda_mult, options
         )
 
     def max_marginal_relevance_search_by_vector(
         self, embedding: list[float], k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5, **options: Any
     ) -> list[Document]:
         """k of the `fetch_k` nearest: the nearest with `lambda_mult` 1, and the least alike with 0."""
-        k, fetch_k = check_integer("k", k, 1, MAX_K), check_integer("fetch_k", fetch_k, 1, MAX_K)
-        weight = check_number("lambda_mult", lambda_mult, 0.0, 1.0)
-        hits = self._hits(embedding, max(k, fetch_k), **options | {"with_vector": True})
-        return [_document(hits[at]) for at in _diverse(hits, k, weight, _METRICS[self._metric])]
+        return self._diverse(_Query(embedding), k, fetch_k, lambda_mult, options)
 
     def _select_relevance_score_fn(self) -> Callable[[float], float]:
         # The metric is read late: the search that follows this call may be the first to open the collection.
-        return lambda distance: min(1.0, max(0.0, _METRICS[self._metric].similarity(distance)))
+        return lambda distance: min(1.0, max(0.0, self._relevance(distance, self._mode != "vector")))
 
-    def _hits(self, embedding: list[float], k: int, **options: Any) -> list[Hit]:
-        collection = self._existing()
-        return collection.search(embedding, k, **options).hits if collection else []
+    def _relevance(self, distance: float, has_words: bool) -> float:
+        if not has_words:
+            return _METRICS[self._metric].similarity(distance)
+        if self._mode == "words":
+            return distance / (distance - 1)
+        # The weights add up to 1, so a document that is first in both lists gets 1.
+        return -distance * (FUSING["rrf_k"].default + 1 if self._fusion == "rrf" else 1)
+
+    def _query(self, text: str) -> _Query:
+        embedding = None if self._mode == "words" else self._embedding.embed_query(text)
+        return _Query(embedding, None if self._mode == "vector" else text)
+
+    async def _aquery(self, text: str) -> _Query:
+        embedding = None if self._mode == "words" else await self._embedding.aembed_query(text)
+        return _Query(embedding, None if self._mode == "vector" else text)
+
+    def _scored(self, query: _Query, k: int, options: dict[str, Any]) -> list[tuple[Document, float]]:
+        return [(_document(hit), hit.distance) for hit in self._hits(query, k, options)]
+
+    def _diverse(
+        self, query: _Query, k: int, fetch_k: int, lambda_mult: float, options: dict[str, Any]
+    ) -> list[Document]:
+        """As LangChain defines it, which unlike `diversity` takes `fetch_k` and does not scale the relevance.
+
+        It needs the query only through the hits' distances, so it works in a projected collection too.
+        """
+        k, fetch_k = check_integer("k", k, 1, MAX_K), check_integer("fetch_k", fetch_k, 1, MAX_K)
+        weight = check_number("lambda_mult", lambda_mult, 0.0, 1.0)
+        found = self._hits(query, max(k, fetch_k), options | {"with_vector": True})
+        values = [
+            hit.vector if self._field == VECTOR else (hit.fields or {}).get(self._field) for hit in found
+        ]
+        if not (hits := [hit for hit, value in zip(found, values, strict=True) if value]):
+            return []
+        metric, vectors = _METRICS[self._metric], np.array([value for value in values if value])
+        relevance = np.array([self._relevance(hit.distance, query.words is not None) for hit in hits])
+
+        def similarities(at: int) -> Array:
+            return metric.similarity(metric.rdists(vectors[at], vectors) ** (1 / metric.power))
+
+        return [_document(hits[at]) for at in by_marginal_relevance(relevance, similarities, weight, k)]
+
+    def _hits(self, query: _Query, k: int, options: dict[str, Any]) -> list[Hit]:
+        if (collection := self._existing()) is None:
+            return []
+        # A server from before there were fields would refuse the name.
+        by_vector = {"vector": query.embedding} | ({} if self._field == VECTOR else {"field": self._field})
+        by_words = {"vector": {"text": query.words}, "field": self._text_field}
+        if query.words is None or query.embedding is None:
+            one: dict[str, Any] = by_vector if query.words is None else by_words
+            return collection.search(**one | options, k=k).hits
+        own = {name: options[name] for name in options.keys() & INDEX_SEARCH}
+        searches = [
+            by_vector | own | {"weight": 1 - self._text_weight},
+            by_words | {"weight": self._text_weight},
+        ]
+        shared = {name: value for name, value in options.items() if name not in own}
+        return collection.query(searches, k, **{"fusion": self._fusion} | shared).hits
 
     def _write(self, ids: list[str], vectors: list[list[float]], payloads: list[Payload]) -> None:
-        collection = self._existing() or self._database.create_collection(
-            self._name, len(vectors[0]), self._metric, exist_ok=True, **self._settings
-        )
-        collection.upsert(ids, vectors, payloads)
+        if (collection := self._existing()) is None:
+            self._create(len(vectors[0]))
+            collection = self._open()
+        if self._field == VECTOR:
+            collection.upsert(ids, vectors, payloads)
+        else:
+            collection.upsert(ids, None, payloads, fields={self._field: vectors})
+
+    def _create(self, dim: int) -> None:
+        settings: dict[str, Any] = {"dim": dim, "metric": self._metric, **self._settings}
+        if self._field != VECTOR:
+            metadata, fields = settings.pop("metadata", None), settings.pop("fields", None) or {}
+            settings = {
+                "metadata": metadata,
+                "fields": {self._field: {"type": "dense", **settings}, **fields},
+            }
+        self._database.create_collection(self._name, exist_ok=True, **settings)
 
     def _existing(self) -> Collection | None:
         if self._collection is None:
-            try:
-                collection = self._database.collection(self._name)
-            except NotFound:
-                return None
-            metric = collection.info()["settings"]["metric"]
-            if metric not in _METRICS or self._asked_metric not in (None, metric):
-                raise Conflict(
-                    f"Collection {self._name!r} has the metric {metric}, not {self._metric}. "
-                    "Pass another collection_name."
-                )
-            self._metric, self._collection = metric, collection
+            with suppress(NotFound):
+                self._open()
         return self._collection
+
+    def _open(self) -> Collection:
+        collection = self._database.collection(self._name)
+        settings = collection.info()["settings"]
+        fields = {VECTOR: settings | {"type": settings["dim"] and "dense"}, **(settings.get("fields") or {})}
+        if fields.get(self._field, {}).get("type") != "dense":
+            raise Conflict(
+                f"Collection {self._name!r} has no dense field {self._field!r}. "
+                "Pass another field, or another collection_name."
+            )
+        metric = fields[self._field]["metric"]
+        if metric not in _METRICS or self._asked_metric not in (None, metric):
+            raise Conflict(
+                f"Collection {self._name!r} has the metric {metric}, not {self._metric}. "
+                "Pass another collection_name."
+            )
+        if self._mode != "vector":
+            self._text_field = self._text_field_of(collection, fields)
+        self._metric, self._collection = metric, collection
+        return collection
+
+    def _text_field_of(self, collection: Collection, fields: dict[str, Any]) -> str:
+        """The first that indexes the documents' texts in the language, or else a new one."""
+        for name, field in fields.items():
+            if (
+                field["type"] == "text"
+                and field["source"] == _TEXT_KEY
+                and self._language in (None, field["language"])
+            ):
+                return name
+        collection.add_field(_TEXT_KEY, {"type": "text", "language": self._language})
+        return _TEXT_KEY
 
 
 def _listed(texts: Iterable[str]) -> list[str]:
@@ -269,23 +375,3 @@ def _ids_and_payloads(
 def _document(point: Hit | Point) -> Document:
     metadata = dict(point.payload or {})
     return Document(metadata.pop(_TEXT_KEY, ""), id=str(point.id), metadata=metadata)
-
-
-def _diverse(hits: list[Hit], k: int, weight: float, metric: Metric) -> list[int]:
-    """Maximal marginal relevance: take next what is like the query, and unlike all taken so far.
-
-    It needs the query only through the hits' distances, so it works in a projected collection too.
-    """
-    if not hits:
-        return []
-    vectors = np.array([hit.vector for hit in hits])
-    relevance = np.array([metric.similarity(hit.distance) for hit in hits])
-    redundancy = np.full(len(hits), -np.inf)
-    taken = [0]
-    while len(taken) < min(k, len(hits)):
-        distances = metric.rdists(vectors[taken[-1]], vectors) ** (1 / metric.power)
-        redundancy = np.maximum(redundancy, metric.similarity(distances))
-        scores = weight * relevance - (1 - weight) * redundancy
-        scores[taken] = -np.inf
-        taken.append(int(scores.argmax()))
-    return taken

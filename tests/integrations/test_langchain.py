@@ -63,6 +63,52 @@ class TestStandardSuite(VectorStoreIntegrationTests):
         return AnnServiceVectorStore(self.get_embeddings(), database)
 
 
+class TestStandardSuiteInAFurtherField(VectorStoreIntegrationTests):
+    @pytest.fixture
+    def vectorstore(self):
+        with annservice.connect(":memory:") as database:
+            yield AnnServiceVectorStore(self.get_embeddings(), database, field="model", mode="hybrid", eps=0)
+
+
+class Heading(Compass):
+    """Only a text's first word is its angle."""
+
+    def embed_query(self, text):
+        return super().embed_query(text.split()[0])
+
+
+NOTES = ["1 tea", "2 tea and rain", "60 mending gates", "90 rain"]
+
+
+@pytest.mark.parametrize(("fusion", "best"), [("score", 0.6 + 0.4 * 0.5), ("rrf", 0.6 + 0.4 * 61 / 63)])
+async def test_a_hybrid_search_adds_the_words_to_a_store_that_had_none(database, fusion, best):
+    plain = AnnServiceVectorStore.from_texts(
+        NOTES, Heading(), [{"n": n} for n in range(4)], database=database
+    )
+    assert texts(plain.similarity_search("0 gate", k=1)) == ["1 tea"]
+    store = AnnServiceVectorStore(
+        Heading(), database, mode="hybrid", language="english", fusion=fusion, text_weight=0.6
+    )
+    [(document, relevance)] = await store.asimilarity_search_with_relevance_scores("0 gate", k=1, delta=0)
+    assert (document.page_content, relevance) == ("60 mending gates", pytest.approx(best, abs=1e-4))
+    assert texts(store.similarity_search("0 rain", filter={"n": {"$ne": 1}}, k=2)) == ["90 rain", "1 tea"]
+    assert texts(store.similarity_search_by_vector([1, 0], k=1)) == ["1 tea"]
+
+
+def test_words_alone_need_no_model_and_use_a_text_field_that_is_there(database):
+    fields = {"bm25": {"type": "text", "source": "page_content"}}
+    AnnServiceVectorStore.from_texts(NOTES, Heading(), database=database, field="angle", fields=fields)
+    store = AnnServiceVectorStore(AsyncOnlyCompass(), database, field="angle", mode="words")
+    scored = store.similarity_search_with_relevance_scores("tea")
+    assert texts(document for document, _ in scored) == ["1 tea", "2 tea and rain"]
+    assert 1 > scored[0][1] > scored[1][1] > 0
+    diverse = store.max_marginal_relevance_search("tea rain", k=2)
+    assert texts(diverse) == ["2 tea and rain", "90 rain"]
+    assert list(database.collection("langchain").info()["settings"]["fields"]) == ["angle", "bm25"]
+    with pytest.raises(annservice.Conflict, match="no dense field 'vector'"):
+        AnnServiceVectorStore(Heading(), database).similarity_search("0")
+
+
 def test_filters_name_metadata_fields(database):
     metadatas = [{"year": 1990}, {"year": 2000}, {"year": 2010}]
     store = AnnServiceVectorStore.from_texts(["0", "10", "20"], Compass(), metadatas, database=database)
