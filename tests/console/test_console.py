@@ -12,6 +12,7 @@ from tests.servers import running_server
 
 MARKUP = "<script>document.title = 'ran'</script><img src=x onerror=alert(1)>"
 BIG = 2**53 + 1
+OVERFLOW = "document.documentElement.scrollWidth - document.documentElement.clientWidth"
 
 
 @pytest.fixture
@@ -141,6 +142,92 @@ def test_every_metric_is_pictured_within_the_frame(page, server, database, metri
         assert frame["y"] <= box["y"] <= frame["y"] + frame["height"] - box["height"]
 
 
+@pytest.fixture
+def notes(database):
+    fields = {
+        "text": {"type": "text", "language": "english"},
+        "image": {"type": "dense", "dim": 1},
+        "splade": {"type": "sparse"},
+        "tokens": {"type": "multi", "dim": 1, "metric": "dot"},
+    }
+    notes = database.create_collection("notes", 2, fields=fields)
+    payloads = [
+        {"text": text, "by": by} for text, by in [("Tea", "ann"), ("A gate", MARKUP), ("Mend gates", "ann")]
+    ]
+    values = {
+        "image": [[5], None, [1]],
+        "splade": [None, {"indices": [7], "values": [2]}, None],
+        "tokens": [[[1], [3]], None, None],
+    }
+    notes.upsert(list("abc"), [[0, 0], [0, 1], [0, 4]], payloads, fields=values)
+    return notes
+
+
+def test_each_type_of_field_is_listed_and_searched(page, server, notes):
+    page.goto(server.url)
+    expect(page.locator("#fields td:nth-child(3)")).to_have_text(["3", "3", "2", "1", "1"])
+    expect(page.locator("#fields")).to_contain_text("text, from text, english")
+    page.get_by_label("Field", exact=True).select_option("text")
+    expect(page.get_by_label("Risk, δ")).to_be_hidden()
+    page.get_by_label("Query words").fill("mending a gate")
+    page.keyboard.press("Enter")
+    expect(ids(page)).to_have_text(["b", "c"])
+    expect(page.locator("#funnel")).to_contain_text("Scored")
+
+    for field, text, figures in [
+        ("splade", '{"indices": [7], "values": [3]}', ["6"]),
+        ("tokens", "[[1], [2]]", ["9"]),
+        ("image", "0", ["1", "5"]),
+    ]:
+        page.get_by_label("Field", exact=True).select_option(field)
+        search_vector(page, text)
+        expect(page.locator("#points .distance")).to_have_text(figures)
+    expect(page.locator("#picture .dot")).to_have_count(2)
+    notes.drop_field("image")
+    expect(page.get_by_label("Field", exact=True)).to_have_value("vector")
+
+
+def test_a_hybrid_query_is_weighted_fused_and_grouped(page, server, notes):
+    page.set_viewport_size({"width": 340, "height": 700})
+    page.goto(server.url)
+    search_vector(page, "0, 0")
+    page.get_by_role("button", name="Add a search").click()
+    page.keyboard.type("mend\n")
+    expect(page.locator("#points .distance")).to_have_text(["1", "1", "0.7500"])
+    expect(page.locator("#funnel h2")).to_have_text(["Search 1, in vector", "Search 2, in text"])
+    page.get_by_role("group", name="Search 2").get_by_label("Weight").fill("2")
+    page.get_by_label("Fusion").select_option("rrf")
+    page.get_by_label("Group by").fill("by")
+    page.get_by_label("Group size").fill("2")
+    page.keyboard.press("Enter")
+    expect(ids(page)).to_have_text(["c", "a", "b"])
+    expect(page.locator("#points .group")).to_have_text(["ann", MARKUP])
+    expect(page.locator("#points-status")).to_contain_text("2 searches, fused by rrf")
+    assert page.evaluate(OVERFLOW) == 0
+
+    page.get_by_role("button", name="Remove").last.click()
+    page.get_by_label("Group by").fill("")
+    page.get_by_label("Diversity").fill("0.5")
+    page.keyboard.press("Enter")
+    expect(page.locator("#points-status")).to_contain_text("Chosen for diversity")
+
+
+def test_an_address_follows_an_alias_to_collections_that_have_no_vector(page, server, database):
+    database.create_collection("bare", fields={})
+    database.create_collection("words", fields={"text": {"type": "text"}}).upsert(
+        ["a"], None, [{"text": "tea"}]
+    )
+    database.set_alias("live", "words")
+    page.goto(f"{server.url}/#live")
+    expect(page.locator("#collections [aria-current] b")).to_have_text("words · live")
+    page.get_by_role("button", name="Similar to a").click()
+    expect(page.get_by_role("heading", name="1 nearest")).to_be_visible()
+    database.set_alias("live", "bare")
+    expect(page.get_by_role("heading", name="bare")).to_be_visible()
+    expect(page.get_by_role("form", name="Search")).to_be_hidden()
+    database.drop_alias("live")
+
+
 def test_empty_and_error_states(page, server, database):
     plane = database.create_collection("plane", dim=2)
     page.goto(server.url)
@@ -193,7 +280,6 @@ def test_a_key_is_asked_for_and_the_keyboard_is_enough(page):
 
 
 def test_both_pages_fit_a_phone_and_the_reference_has_every_route(page, server, database):
-    overflow = "document.documentElement.scrollWidth - document.documentElement.clientWidth"
     database.create_collection("n" * 128, dim=1).upsert(["i" * 512], [[1]], [{"k" * 400: "v" * 4000}])
     page.set_viewport_size({"width": 340, "height": 700})
     page.goto(server.url)
@@ -201,7 +287,7 @@ def test_both_pages_fit_a_phone_and_the_reference_has_every_route(page, server, 
     expect(page.locator("#funnel")).to_be_visible()
     page.get_by_text("Whole payload").click()
     expect(page.locator("#points pre")).to_contain_text("v" * 4000)
-    assert page.evaluate(overflow) == 0
+    assert page.evaluate(OVERFLOW) == 0
 
     page.get_by_role("link", name="API").click()
     paths = httpx.get(f"{server.url}/openapi.json").json()["paths"]
@@ -210,7 +296,7 @@ def test_both_pages_fit_a_phone_and_the_reference_has_every_route(page, server, 
     assert sorted(page.locator(".route").all_text_contents()) == sorted(routes)
     expect(page.locator("#search")).to_contain_text("integer (≥ 1, ≤ 16384) · default 10")
     assert not re.search(r"undefined|\[object", page.locator("main").text_content())
-    assert page.evaluate(overflow) == 0
+    assert page.evaluate(OVERFLOW) == 0
 
 
 def test_a_phone_shows_at_once_what_damage_and_an_alarm_mean(page, server, database):

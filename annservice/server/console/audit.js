@@ -1,27 +1,35 @@
 // What the live audit has seen, beside what was promised.
 
 import { badge, byId, fill, html, measure } from "./dom.js";
+import { fieldsOf } from "./fields.js";
 import { count, percent } from "./format.js";
 
-export function drawAudit({ audit, settings }) {
-  const promises = audit.promises.toSorted((a, b) => b.alarm - a.alarm || b.queries - a.queries);
-  const verdict = audit.alarm ? badge("promise broken", "bad") : promises.length > 0 && badge("no alarm", "good");
+/** Only dense fields have one, since the others answer exactly. */
+export function drawAudit(info) {
+  const audited = fieldsOf(info).filter((field) => field.type === "dense");
+  const promises = audited
+    .flatMap(({ name, audit }) => audit.promises.map((seen) => ({ ...seen, field: audited.length > 1 && name })))
+    .toSorted((a, b) => b.alarm - a.alarm || b.queries - a.queries);
+  const hasAlarm = audited.some(({ audit }) => audit.alarm);
+  const verdict = hasAlarm ? badge("promise broken", "bad") : promises.length > 0 && badge("no alarm", "good");
+  byId("audit").hidden = !audited.length;
   fill(byId("audit"),
     html("div", { class: "heading" }, html("h2", {}, "Audit"), verdict),
     promises.map(promiseOf),
-    html("p", { class: "note" }, caption(promises, settings)));
+    html("p", { class: "note" }, caption(promises, audited)));
 }
 
-function caption(promises, settings) {
+function caption(promises, audited) {
   if (promises.length) return "Bands are 95% intervals, which narrow as searches add up. A tick is the promise.";
-  if (!settings.audit_share) return "The audit is off. Set audit_share above 0 to turn it on.";
+  if (!audited.some((field) => field.audit_share)) return "The audit is off. Set audit_share above 0 to turn it on.";
   return "Nothing is audited yet. A share of searches is answered again exactly, and compared here.";
 }
 
 function promiseOf(seen) {
   const hasTarget = seen.target_recall !== null;
   return html("div", { class: "promise" },
-    html("h3", { class: seen.alarm && "bad" }, `k ${seen.k}, ε ${seen.eps}, δ ${seen.delta}, ${seen.guarantee}`,
+    html("h3", { class: seen.alarm && "bad" }, seen.field && `${seen.field}: `,
+      `k ${seen.k}, ε ${seen.eps}, δ ${Number(seen.delta.toPrecision(4))}, ${seen.guarantee}`,
       seen.filtered && ", filtered",
       html("span", { class: "muted" }, ` · ${count(seen.queries)} audited${seen.alarm ? " · alarm" : ""}`)),
     gauge("Recall", seen.recall, seen.recall_interval, hasTarget && ["promised ≥", seen.target_recall]),

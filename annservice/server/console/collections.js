@@ -1,6 +1,7 @@
 // The list of collections, and the facts about one.
 
 import { badge, byId, fill, html } from "./dom.js";
+import { dimensionsOf, fieldsOf, fieldTable, indexOf, promiseOf } from "./fields.js";
 import { bytes, count, counted } from "./format.js";
 
 const MARGIN_PX = 40;
@@ -10,10 +11,13 @@ let revealed;
 /** A full disk or a limit on open files also keeps a collection shut, with its data unharmed. */
 export const troubleOf = (error) => (error.code === "corrupt" ? "damaged" : "unavailable");
 
+const alarmOf = (info) => fieldsOf(info).find(({ audit }) => audit?.alarm)?.audit;
+
 function stateOf(info) {
   if (info.error) return [troubleOf(info.error), "bad"];
-  if (info.audit.alarm) return ["promise broken", "bad"];
-  return [info.index.state, info.index.state === "ready" ? "good" : "warn"];
+  if (alarmOf(info)) return ["promise broken", "bad"];
+  const busy = fieldsOf(info).find(({ index }) => index.state !== "ready");
+  return busy ? [busy.index.state, "warn"] : ["ready", "good"];
 }
 
 export function drawList(collections, chosen) {
@@ -33,33 +37,33 @@ export function drawList(collections, chosen) {
 function link(info, isChosen) {
   const [state, tone] = stateOf(info);
   return html("a", { href: `#${info.name}`, "aria-current": isChosen },
-    html("b", {}, info.name),
+    html("b", {}, info.name, info.aliases.length > 0 && html("small", {}, ` · ${info.aliases.join(", ")}`)),
     html("small", {}, !info.error && `${counted(info.count, "point")} · `, html("span", { class: tone }, state)));
 }
 
 export function drawSummary(info) {
-  const { settings, index } = info;
-  const { projection } = settings;
-  const parts = [
-    index.segments && counted(index.segments, "segment"),
-    index.graph && "graph",
-    index.tail && `${count(index.tail)} in the tail`,
-    index.deleted && `${count(index.deleted)} deleted`,
-  ];
+  const fields = fieldsOf(info);
+  const [first] = fields;
+  const isPlain = fields.length === 1 && first.name === "vector";
   const facts = {
     Points: count(info.count),
-    Dimensions: count(settings.dim) + (projection ? ` → ${count(projection.dim)}, ${projection.kind}` : ""),
-    Metric: settings.metric,
-    Promise: `ε ${settings.eps}, δ ${settings.delta}, ${settings.guarantee}`,
-    Index: parts.filter(Boolean).join(", ") || "empty",
+    ...(isPlain && {
+      Dimensions: dimensionsOf(first),
+      Metric: first.metric,
+      Promise: promiseOf(first),
+      Index: indexOf(first),
+    }),
     Size: bytes(info.bytes),
+    ...(info.aliases.length > 0 && { Aliases: info.aliases.join(", ") }),
   };
+  const alarm = alarmOf(info);
   fill(byId("summary"),
     html("h1", {}, info.name),
     badge(...stateOf(info)),
     html("dl", { class: "facts" },
       Object.entries(facts).map(([name, value]) => html("div", {}, html("dt", {}, name), html("dd", {}, value)))),
-    info.audit.alarm && html("p", { class: "error" }, alarmInWords(info.audit)));
+    alarm && html("p", { class: "error" }, alarmInWords(alarm)),
+    !isPlain && fields.length > 0 && fieldTable(fields));
 }
 
 /** What an alarm means for the next answers. It stands at the top, since on a phone the audit comes last. */

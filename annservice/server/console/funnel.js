@@ -3,17 +3,31 @@
 import { byId, fill, html, measure } from "./dom.js";
 import { count, percent, rounded } from "./format.js";
 
-export function drawFunnel(explain, hits) {
-  const stages = { Points: explain.points, Screened: explain.screened, Verified: explain.verified, Hits: hits };
-  const methods = [...new Set([explain.method, ...explain.steps.map((step) => step.method)])];
-  const notes = methods.includes("exact") ? ["An exact scan verifies points without screening them."] : [];
+/** One for each of the `fields` that were searched. */
+export function drawFunnels(explain, fields, hits) {
   byId("funnel").hidden = false;
-  fill(byId("funnel"),
+  fill(byId("funnel"), explain.searches
+    ? explain.searches.map((each, at) => funnel(`Search ${at + 1}, in ${fields[at].name}`, each, fields[at]))
+    : funnel("How it was found", explain, fields[0], hits));
+}
+
+function funnel(title, explain, { type }, hits) {
+  const rounds = [explain, ...(explain.further_rounds ?? [])];
+  const sum = (name) => rounds.reduce((total, round) => total + round[name], 0);
+  const work = type === "dense" ? { Screened: sum("screened"), Verified: sum("verified") } : { Scored: sum("verified") };
+  const stages = { Points: explain.points, ...work, ...(hits !== undefined && { Hits: hits }) };
+  const methods = [...new Set([explain.method, ...explain.steps.map((step) => step.method)])];
+  const notes = [
+    ...explain.notes,
+    type === "dense" && methods.includes("exact") && "An exact scan verifies points without screening them.",
+    rounds.length > 1 && `Filling the groups took ${rounds.length} searches, whose work is added up.`,
+  ];
+  return html("div", { class: "funnel" },
     html("div", { class: "heading" },
-      html("h2", {}, "How it was found"),
-      html("span", { class: "muted" }, `${methods.join(" + ")} · ${rounded(1000 * explain.seconds)} ms`)),
+      html("h2", {}, title),
+      html("span", { class: "muted" }, `${methods.join(" + ")} · ${rounded(1000 * sum("seconds"))} ms`)),
     Object.entries(stages).map(([name, number]) => stage(name, number, number / (explain.points || 1))),
-    [...explain.notes, ...notes].map((note) => html("p", { class: "note" }, note)));
+    notes.map((note) => note && html("p", { class: "note" }, note)));
 }
 
 const stage = (name, number, share) =>

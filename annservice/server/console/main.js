@@ -14,18 +14,28 @@ let drawn = "";
 let timer;
 let lastRefresh = 0;
 
-const chosenName = () => location.hash.slice(1) || collections[0]?.name;
+/** An address may name an alias, and then the page follows its switches. */
+function chosenName() {
+  const name = location.hash.slice(1) || collections[0]?.name;
+  return collections.find(({ aliases }) => aliases.includes(name))?.name ?? name;
+}
+
+async function listCollections() {
+  const [{ collections }, { aliases }] = await Promise.all([get("v1/collections"), get("v1/aliases")]);
+  const aliasesOf = ({ name }) => Object.keys(aliases).filter((alias) => aliases[alias] === name);
+  return collections.map((info) => ({ ...info, aliases: aliasesOf(info) }));
+}
 
 async function refresh() {
   clearTimeout(timer);
   const mine = ++lastRefresh;
-  const outcome = await get("v1/collections").catch((error) => error);
+  const outcome = await listCollections().catch((error) => error);
   if (mine !== lastRefresh) return;
   const failed = outcome instanceof Error;
   if (outcome.status === 401) return askForKey();
   showServerError(failed ? outcome.message : "");
   if (!failed) {
-    collections = outcome.collections;
+    collections = outcome;
     setLocked(false);
     draw();
   }

@@ -10,9 +10,9 @@ const RADIUS = 118;
 const DOT = 9;
 const RINGS = [1 / 3, 2 / 3, 1];
 
-/** `points` are the first hits as stored, with null for any that has been deleted since the search. */
-export function drawPicture(hits, points, metric) {
-  const shown = points.flatMap((point, rank) => (point ? [{ ...hits[rank], rank, vector: point.vector }] : []));
+/** `vectors` are those of the first hits, with none for any that has been deleted since the search. */
+export function drawPicture(hits, vectors, metric) {
+  const shown = vectors.flatMap((vector, rank) => (vector ? [{ ...hits[rank], rank, vector }] : []));
   if (!shown.length) return;
   // Only dot distances can be negative. The centre then stands for the nearest hit's.
   const centre = Math.min(0, shown[0].distance);

@@ -6,14 +6,19 @@ import { distance, plain } from "./format.js";
 const MOST_KEYS = 8;
 const LONGEST_TEXT = 280;
 
+const cut = (text) => (text.length > LONGEST_TEXT ? `${text.slice(0, LONGEST_TEXT)}…` : text);
+
 export function drawPoints(points, searchFrom) {
   fill(byId("points"), points.map((point, at) => {
     const isHit = "distance" in point;
     const id = plain(point.id);
-    return html("li", isHit ? linkedTo(at) : {},
+    const isSameGroup = "group" in point && at > 0 && JSON.stringify(point.group) === JSON.stringify(points[at - 1].group);
+    const [measure, value] = "score" in point ? ["Score", point.score] : ["Distance", point.distance];
+    return html("li", isHit ? { ...linkedTo(at), class: isSameGroup && "same-group" } : {},
+      "group" in point && !isSameGroup && html("h3", { class: "group" }, cut(plain(point.group))),
       isHit && html("span", { class: "rank" }, at + 1),
       html("code", { class: "id" }, id),
-      isHit && html("span", { class: "distance", title: `Distance ${point.distance}` }, distance(point.distance)),
+      isHit && html("span", { class: "distance", title: `${measure} ${value}` }, distance(value)),
       html("button", { class: "quiet", "aria-label": `Similar to ${id}`, onclick: () => searchFrom(point.id) },
         "Similar"),
       payloadOf(point.payload));
@@ -32,7 +37,6 @@ export function linkedTo(rank) {
 function payloadOf(payload) {
   const entries = Object.entries(payload).map(([name, value]) => [name, plain(value)]);
   const isCut = entries.length > MOST_KEYS || entries.flat().some((text) => text.length > LONGEST_TEXT);
-  const cut = (text) => (text.length > LONGEST_TEXT ? `${text.slice(0, LONGEST_TEXT)}…` : text);
   return html("div", { class: "payload" },
     html("dl", {}, entries.slice(0, MOST_KEYS).map(([name, text]) =>
       html("div", {}, html("dt", {}, cut(name)), html("dd", {}, cut(text))))),

@@ -2,19 +2,34 @@
 
 import { parseJson } from "./api.js";
 
-/** `point` is the id to search from, if the form says to. */
-export function readQuery(inputs, point) {
-  const optional = (field) => (field.value === "" ? undefined : Number(field.value));
-  return {
-    vector: inputs.by.value === "point" ? { id: point } : parseVector(inputs.vector.value.trim()),
+/** The route and the body: a search for one of the form's `searches`, and a query for several. */
+export function readRequest(inputs, searches) {
+  const optional = (input) => (input.disabled || input.value === "" ? undefined : Number(input.value));
+  const promise = { eps: optional(inputs.eps), delta: optional(inputs.delta), guarantee: inputs.guarantee.value };
+  const listed = searches.map(({ field, point, text }) => ({
+    field: field.name,
+    vector: text === undefined ? { id: point } : PARSERS[field.type](text),
+    ...(field.type === "dense" && promise),
+  }));
+  const shared = {
     filter: inputs.filter.value.trim() ? parseField("filter", inputs.filter.value) : undefined,
     k: Number(inputs.k.value),
-    eps: optional(inputs.eps),
-    delta: optional(inputs.delta),
-    guarantee: inputs.guarantee.value,
+    group_by: inputs.group_by.value || undefined,
+    group_size: optional(inputs.group_size),
+    diversity: optional(inputs.diversity),
     explain: true,
   };
+  if (listed.length === 1) return ["search", { ...listed[0], ...shared }];
+  const weighted = listed.map((search, at) => ({ ...search, weight: searches[at].weight }));
+  return ["query", { searches: weighted, fusion: inputs.fusion.value, ...shared }];
 }
+
+const PARSERS = {
+  dense: parseVector,
+  multi: (text) => (text.startsWith("[") ? parseField("vector", text) : text),
+  sparse: (text) => parseField("vector", text),
+  text: (text) => ({ text }),
+};
 
 /** Numbers as JSON, CSV or NumPy print them; a sparse vector's JSON; or base64. */
 function parseVector(text) {

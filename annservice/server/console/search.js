@@ -1,44 +1,31 @@
-// The search form, and what the results show: a page of stored points, or an answer.
+// What the results show: a page of stored points, or an answer.
 
 import { collectionPath, post } from "./api.js";
 import { byId } from "./dom.js";
-import { count, counted, percent, plain } from "./format.js";
-import { drawFunnel } from "./funnel.js";
+import { fieldsOf } from "./fields.js";
+import { form, inputs, searchesInForm, searchFrom, setFields } from "./form.js";
+import { count, counted, percent } from "./format.js";
+import { drawFunnels } from "./funnel.js";
 import { drawPicture, MOST_PICTURED } from "./picture.js";
 import { drawPoints } from "./points.js";
-import { readQuery } from "./query.js";
+import { readRequest } from "./query.js";
 
 const PAGE_SIZE = 10;
 
-const form = byId("search");
-const inputs = form.elements;
 let info;
 let cursor;
-let picked;
 let isFirstPage = true;
 let lastLoad = 0;
 
 export function showCollection(latest) {
   const before = info;
   info = latest;
-  const { dim, eps, delta, guarantee } = info.settings;
-  inputs.eps.placeholder = eps;
-  inputs.delta.placeholder = delta;
-  inputs.vector.placeholder = counted(dim, "number");
+  setFields(fieldsOf(info), before?.name !== info.name);
   if (before?.name !== info.name) {
-    form.reset();
-    inputs.guarantee.value = guarantee;
-    showQueryField();
     present("Stored points", "Loading…", []);
     browse();
   } else if (isFirstPage && before.count !== info.count) {
     browse();
-  }
-}
-
-function showQueryField() {
-  for (const by of ["point", "vector"]) {
-    byId(`by-${by}`).hidden = inputs[by].disabled = inputs.by.value !== by;
   }
 }
 
@@ -85,29 +72,28 @@ function browse(from) {
 
 function search() {
   isFirstPage = false;
-  const { metric } = info.settings;
-  // A text field drops an id's line breaks, so an id that was picked and not edited is sent as it came.
-  const point = picked?.text === inputs.point.value ? picked.id : inputs.point.value;
+  const searches = searchesInForm();
+  const [{ field }] = searches;
   load(async (ask) => {
-    const { hits, promise, explain } = await ask("search", readQuery(inputs, point));
-    const { points } = await ask("points/get", { ids: hits.slice(0, MOST_PICTURED).map((hit) => hit.id) });
+    const [route, request] = readRequest(inputs, searches);
+    const { hits, promise, explain } = await ask(route, request);
+    const isNearest = promise && !request.group_by;
+    const ids = hits.slice(0, MOST_PICTURED).map((hit) => hit.id);
+    const { points } = isNearest && field.type === "dense" ? await ask("points/get", { ids }) : { points: [] };
+    const vectors = points.map((point) => (field.name === "vector" ? point?.vector : point?.fields?.[field.name]));
     return () => {
-      if (hits.length) present(`${count(hits.length)} nearest`, promiseInWords(promise), hits);
+      const title = isNearest ? `${count(hits.length)} nearest` : counted(hits.length, "hit");
+      if (hits.length) present(title, promise ? promiseInWords(promise) : orderInWords(request), hits);
       else present("No hits", "No stored point matches.", []);
       byId("browse").hidden = false;
-      drawPicture(hits, points, metric);
-      drawFunnel(explain, hits.length);
+      drawPicture(hits, vectors, field.metric);
+      drawFunnels(explain, searches.map((each) => each.field), hits.length);
     };
   });
 }
 
-function searchFrom(id) {
-  inputs.by.value = "point";
-  inputs.point.value = plain(id);
-  picked = { id, text: inputs.point.value };
-  showQueryField();
-  form.requestSubmit();
-}
+const orderInWords = ({ searches, fusion }) =>
+  `${searches ? `${searches.length} searches, fused by ${fusion}` : "Chosen for diversity"}. No promise covers this order.`;
 
 function promiseInWords({ eps, delta, guarantee, space }) {
   const where = space === "projected" ? " in the projected space" : "";
@@ -119,12 +105,6 @@ function promiseInWords({ eps, delta, guarantee, space }) {
 form.addEventListener("submit", (event) => {
   event.preventDefault();
   search();
-});
-form.addEventListener("change", showQueryField);
-inputs.vector.addEventListener("keydown", (event) => {
-  if (event.key !== "Enter" || event.shiftKey) return;
-  event.preventDefault();
-  form.requestSubmit();
 });
 byId("browse").addEventListener("click", () => browse());
 byId("more").addEventListener("click", () => browse(cursor));
