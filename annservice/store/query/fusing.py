@@ -1,10 +1,10 @@
 """`query`: several searches on one snapshot, joined into one order."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from annservice.core.arrays import concatenated
+from annservice.core.arrays import Array
 from annservice.core.concurrency.hurry import afford
 from annservice.core.errors import TooLarge
 from annservice.core.results import Promise
@@ -15,32 +15,28 @@ from annservice.store.open_collection import OpenCollection
 from annservice.store.payload.selection import Selection
 from annservice.store.query.diversity import dense_field, diverse_page
 from annservice.store.query.grouping import Groups
-from annservice.store.query.ranked import Ranked, answers, explained, rank
+from annservice.store.query.hits import make_hits
+from annservice.store.query.ranked import Ranked, explained, rank, scored
 from annservice.store.query.requests import Query, Search
 from annservice.store.snapshot import Snapshot
 
 
-class _Outcome(NamedTuple):
-    ranked: Ranked
-    promises: list[Promise | None]
-    account: dict[str, Any]
-
-
 def query(collection: OpenCollection, request: Query) -> Answer:
     afford()
-    options, leaves = request.options, list(request.leaves())
-    if (asked := sum(each.options.k for each in leaves)) > MAX_HITS:
-        raise TooLarge(f"The searches ask for {asked:,} hits, but the limit is {MAX_HITS:,}. Lower their k.")
+    options, leaves = request.options, request.leaves()
     compared = options.diversity is not None and dense_field([each.field for each in leaves])
-    filters = [
-        *(each.filter for each in leaves),
-        with_key(None, options.group_by) if options.group_by else None,
-    ]
-    snapshot = collection.snapshot_for(needs_of(filters), {each.field.name for each in leaves if each.filter})
-    # These two shape the whole answer, wherever they are asked for.
-    explain = options.explain or any(each.options.explain for each in leaves)
-    if any(each.options.with_vector for each in leaves):
-        options = options._replace(with_vector=True)
+    filters = [with_key(None, options.group_by)] if options.group_by else []
+    filtered, asked, explain = set(), 0, options.explain
+    for field, _, own, filter in leaves:
+        if filter:
+            filters.append(filter)
+            filtered.add(field.name)
+        # `explain` and `with_vector` shape the whole answer, wherever they are asked for.
+        asked, explain = asked + own.k, explain or own.explain
+        options = options._replace(with_vector=True) if own.with_vector else options
+    if asked > MAX_HITS:
+        raise TooLarge(f"The searches ask for {asked:,} hits, but the limit is {MAX_HITS:,}. Lower their k.")
+    snapshot = collection.snapshot_for(needs_of(filters) if filters else None, filtered)
     candidates, promises, account = _candidates(snapshot, request, explain)
     if options.group_by:
         groups = Groups(snapshot.payload, options.group_by, options)
@@ -50,35 +46,41 @@ def query(collection: OpenCollection, request: Query) -> Answer:
         page = diverse_page(snapshot, compared, candidates, options)
     else:
         page = candidates.page(options.offset, options.k)
-    [answer] = answers(collection, snapshot, options, [page], None, [account] * explain, has_scores=True)
-    answer.promises = promises
-    return answer
+    hits = make_hits(collection, snapshot, options, page.serials, page.distances)
+    scored(hits)
+    page.label(hits)
+    return Answer(hits, None, account if explain else None, None, promises)
 
 
-def _candidates(snapshot: Snapshot, request: Query, explain: bool) -> _Outcome:
-    """All that the searches found, best first. Equal ones are in the order of their writes."""
-    lists: list[Ranked] = []
-    promises: list[Promise | None] = []
-    accounts = []
-    for each in request.searches:
+def _candidates(
+    snapshot: Snapshot, request: Query, explain: bool
+) -> tuple[Ranked, list[Promise | None], dict[str, Any]]:
+    """All that the searches found, best first, with each one's promise and an account of the work."""
+    serials, shares, promises, accounts = [], [], list[Promise | None](), []
+    for each, share in zip(request.searches, request.shares, strict=True):
         if isinstance(each, Query):
-            inner = _candidates(snapshot, each, explain)
-            lists.append(inner.ranked.page(0, each.options.k))
+            found, _, account = _candidates(snapshot, each, explain)
+            found = found.page(0, each.options.k)
             promises.append(None)
-            accounts.append(inner.account)
+            accounts.append(account)
         else:
-            lists.append(Ranked.of(ranking := rank(snapshot, each)))
+            found = Ranked.of(ranking := rank(snapshot, each))
             promises.append(ranking.promise)
             accounts += explained(snapshot, each, ranking) if explain else []
-    pairs = zip(request.shares, lists, strict=True)
-    shares = concatenated(share(each.distances) for share, each in pairs if len(each.serials))
-    listed = concatenated(each.serials for each in lists)
-    serials = np.unique(listed)
-    fused = Ranked(serials, 0.0 - np.bincount(serials.searchsorted(listed), shares)).in_order()
-    account = {"candidates": len(serials), "searches": accounts}
-    return _Outcome(
-        _reranked(snapshot, request.rerank, fused) if request.rerank else fused, promises, account
-    )
+        serials.append(found.serials)
+        shares.append(share(found.distances) if len(found.serials) else found.distances)
+    fused = _summed(np.concatenate(serials), np.concatenate(shares))
+    account = {"candidates": len(fused.serials), "searches": accounts}
+    return _reranked(snapshot, request.rerank, fused) if request.rerank else fused, promises, account
+
+
+def _summed(serials: Array, shares: Array) -> Ranked:
+    """Each point once, by its total. Equal ones are in the order of their writes."""
+    # `np.unique` would take longer than all of this.
+    ascending = np.sort(serials)
+    places = ascending.searchsorted(serials)
+    used = np.bincount(places).nonzero()
+    return Ranked(ascending[used], 0.0 - np.bincount(places, shares)[used]).in_order()
 
 
 def _reranked(snapshot: Snapshot, search: Search, fused: Ranked) -> Ranked:

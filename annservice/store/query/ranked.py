@@ -40,6 +40,11 @@ class Ranked(NamedTuple):
         end = offset + k
         return Ranked(self.serials[offset:end], self.distances[offset:end], len(self.serials) > end)
 
+    def label(self, hits: list[Hit]) -> None:
+        """Give its hits their groups."""
+        for hit, group in zip(hits, self.groups or (), strict=False):
+            hit.group = group
+
 
 def rank(snapshot: Snapshot, search: Search) -> Ranking:
     """The field reads only k of the options that arrange an answer."""
@@ -81,6 +86,5 @@ def answers(
     for page, account in zip_longest(pages, accounts):
         more = None if options.radius is None else page.more
         made.append(Answer(list(islice(waiting, len(page.serials))), promise, account, more))
-        for hit, group in zip(made[-1].hits, page.groups or (), strict=False):
-            hit.group = group
+        page.label(made[-1].hits)
     return made

@@ -1,12 +1,12 @@
 """Searches and queries, and how a call's arguments become them. With `is_json`, vectors are as REST carries them."""
 
-from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 from annservice.core.arrays import Array
 from annservice.core.declarations import checked, refuse_others
-from annservice.core.errors import InvalidInput
+from annservice.core.errors import InvalidInput, TooLarge
 from annservice.core.options import SearchOptions, exact_search
 from annservice.model import queries
 from annservice.model.filters import ParsedFilter, both, parse_filter
@@ -35,11 +35,12 @@ class Query(NamedTuple):
     options: SearchOptions
     rerank: Search | None = None
 
-    def leaves(self) -> Iterator[Search]:
+    def leaves(self) -> list[Search]:
         """All searches at any depth, and each rerank after the searches that it follows."""
-        for each in (*self.searches, self.rerank):
-            if each is not None:
-                yield from each.leaves() if isinstance(each, Query) else [each]
+        found: list[Search] = []
+        for each in self.searches:
+            found += each.leaves() if isinstance(each, Query) else [each]
+        return [*found, self.rerank] if self.rerank else found
 
 
 def check_search(
@@ -66,37 +67,49 @@ def check_batch(
     return _search(field, field.check_queries(vectors, name), call, given)
 
 
-def check_query(collection: OpenCollection, given: Mapping[str, Any], is_json: bool = False) -> Query:
-    """`given` has all of the arguments of `query`."""
-
-    def query(given: dict[str, Any], outer: ParsedFilter | None, depth: int) -> Query:
-        listed, rerank = queries.check_searches(given.pop("searches"), depth), given.pop("rerank", None)
-        refuse_others(given, queries.QUERY if depth == 1 else queries.INNER_QUERY)
-        options = exact_search(**{name: given[name] for name in given.keys() & queries.ANSWERING})
-        filter, fusing = both(outer, parse_filter(given.get("filter"))), checked(queries.FUSING, given)
-        made = Query([], [], options)
-        for at, each in enumerate(map(dict, listed)):
-            with queries.within(f"searches[{at}]"):
-                if each.get("k") is None:
-                    each["k"] = max(queries.LEAST_CANDIDATES, options.offset + options.k)
-                weight = queries.WEIGHT.kind.check("weight", each.pop("weight", queries.WEIGHT.default))
-                made.shares.append(partial(fusing["fusion"], weight, fusing["rrf_k"]))
-                made.searches.append(
-                    query(each, filter, depth + 1) if "searches" in each else search(each, filter)
-                )
-        if rerank is None:
-            return made
+def check_query(
+    collection: OpenCollection,
+    given: dict[str, Any],
+    is_json: bool = False,
+    outer: ParsedFilter | None = None,
+    depth: int = 1,
+) -> Query:
+    """`given` has all of the arguments of `query`. One that is nested has the filter of those around it as `outer`."""
+    listed, rerank = queries.check_searches(given.pop("searches"), depth), given.pop("rerank", None)
+    filter = both(outer, parse_filter(given.pop("filter", None)))
+    try:
+        options, fusion, rrf_k = _own_options(depth, **given)
+    except TypeError:
+        options, fusion, rrf_k = _own_options.__wrapped__(depth, **given)  # A list cannot be hashed.
+    searches, shares, place = list[Search | Query](), list[Callable[[Array], Array]](), "rerank"
+    if rerank is not None:
         rerank = queries.check_rerank(rerank) | {"delta": 0, "guarantee": "proven", "method": "exact"}
-        with queries.within("rerank"):
-            return made._replace(rerank=search(rerank, None))
+    try:
+        rerank = rerank and check_search(collection, "search", rerank.pop("vector"), rerank, is_json)
+        for each in map(dict, listed):
+            place = f"searches[{len(searches)}]"
+            weight = queries.WEIGHT.kind.check("weight", each.pop("weight")) if "weight" in each else 1.0
+            shares.append(partial(fusion, weight, rrf_k))
+            if each.get("k") is None:
+                each["k"] = max(queries.LEAST_CANDIDATES, options.offset + options.k)
+            if "searches" in each:
+                searches.append(check_query(collection, each, is_json, filter, depth + 1))
+            else:
+                vector = each.pop("vector")
+                refuse_others(each, queries.INNER_SEARCH)
+                made = check_search(collection, "search", vector, each, is_json)
+                searches.append(made._replace(filter=both(filter, made.filter)) if filter else made)
+    except (InvalidInput, TooLarge) as error:
+        raise type(error)(f"{place}: {error}") from None
+    return Query(searches, shares, options, rerank)
 
-    def search(given: dict[str, Any], outer: ParsedFilter | None) -> Search:
-        vector = given.pop("vector")
-        refuse_others(given, queries.INNER_SEARCH)
-        made = check_search(collection, "search", vector, given, is_json)
-        return made if outer is None else made._replace(filter=both(outer, made.filter))
 
-    return query(dict(given), None, 1)
+@lru_cache(maxsize=256, typed=True)
+def _own_options(depth: int, /, **given: Any) -> tuple[SearchOptions, Callable[..., Array], float]:
+    refuse_others(given, queries.QUERY if depth == 1 else queries.INNER_QUERY)
+    options = exact_search(**{name: given[name] for name in given.keys() & queries.ANSWERING})
+    fusing = checked(queries.FUSING, given)
+    return options, fusing["fusion"], fusing["rrf_k"]
 
 
 def _field(collection: OpenCollection, given: dict[str, Any]) -> Field[Any, Any]:
