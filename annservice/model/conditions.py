@@ -1,12 +1,13 @@
 """What a filter is reduced to, and what each node means for one payload."""
 
 from bisect import bisect_right
-from collections.abc import Container, Iterable
-from dataclasses import dataclass
+from collections.abc import Container, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
+from annservice.model.analysis import analyse
 from annservice.model.records import Id
-from annservice.model.terms import STRINGS, found_at, terms_at
+from annservice.model.terms import STRINGS, found_at, strings_at, terms_at
 
 
 @dataclass(slots=True, eq=False)
@@ -37,6 +38,21 @@ class Terms:
 class Contains:
     key: str
     text: bytes
+
+
+@dataclass(slots=True, eq=False)
+class Words:
+    """One string at the key has all terms of the text. `path` is the key as seen from the payload's top."""
+
+    key: str
+    text: str
+    path: str
+    _terms: dict[str | None, set[str]] = field(default_factory=dict)
+
+    def terms(self, language: str | None) -> set[str]:
+        if language not in self._terms:
+            self._terms[language] = set(analyse(self.text, language))
+        return self._terms[language]
 
 
 @dataclass(slots=True, eq=False)
@@ -81,7 +97,7 @@ class Checked:
     candidates: "Condition"
 
 
-Condition = Terms | Contains | Among | Has | Element | Not | Junction | Checked
+Condition = Terms | Contains | Words | Among | Has | Element | Not | Junction | Checked
 EVERYTHING = Junction(True, [])
 
 
@@ -89,13 +105,21 @@ def one_of(key: str, terms: Iterable[bytes]) -> Terms:
     return Terms(key, [bound for term in sorted(set(terms)) for bound in (term, term + b"\0")])
 
 
-def holds(condition: Condition, payload: Any, among: Container[Condition]) -> bool:
-    """`among` has those conditions on ids and fields that the payload's point meets."""
+def holds(
+    condition: Condition, payload: Any, among: Container[Condition], languages: Mapping[str, str | None]
+) -> bool:
+    """`among` has those conditions on ids and fields that the payload's point meets.
+
+    `languages` has that of each key which a text field indexes.
+    """
     match condition:
         case Terms(key):
             return any(map(condition.covers, terms_at(payload, key)))
         case Contains(key, text):
             return any(term[:1] in STRINGS and text in term[1:] for term in terms_at(payload, key))
+        case Words(key, _, path):
+            wanted = condition.terms(language := languages.get(path))
+            return any(wanted.issubset(analyse(text, language)) for text in strings_at(payload, key))
         case Among() | Has():
             return condition in among
         case Element(key, inner, is_value):
@@ -107,10 +131,10 @@ def holds(condition: Condition, payload: Any, among: Container[Condition]) -> bo
             subjects = (
                 {"": item} if is_value else item for item in elements if is_value or type(item) is dict
             )
-            return any(holds(inner, subject, among) for subject in subjects)
+            return any(holds(inner, subject, among, languages) for subject in subjects)
         case Not(inner):
-            return not holds(inner, payload, among)
+            return not holds(inner, payload, among, languages)
         case Junction(every, conditions):
-            return (all if every else any)(holds(each, payload, among) for each in conditions)
+            return (all if every else any)(holds(each, payload, among, languages) for each in conditions)
         case Checked(inner):
-            return holds(inner, payload, among)
+            return holds(inner, payload, among, languages)

@@ -13,6 +13,7 @@ from annservice.core.errors import InvalidInput, TooLarge
 from annservice.core.options import MAX_KEY_LENGTH
 from annservice.core.scalars import check_flag, check_integer, shown
 from annservice.model import terms
+from annservice.model.analysis import check_length
 from annservice.model.conditions import (
     EVERYTHING,
     Among,
@@ -24,6 +25,7 @@ from annservice.model.conditions import (
     Junction,
     Not,
     Terms,
+    Words,
     one_of,
 )
 from annservice.model.ids import check_ids
@@ -44,7 +46,7 @@ class ParsedFilter:
 
     condition: Condition
     keys: set[str]
-    listed: list[Among | Has | Contains | Checked] = field(default_factory=list)
+    listed: list[Among | Has | Contains | Words | Checked] = field(default_factory=list)
 
 
 def parse_filter(filter: object, *, writes: bool = False, name: str = "filter") -> ParsedFilter | None:
@@ -105,7 +107,9 @@ class _Parser:
 
     def __init__(self, writes: bool) -> None:
         self._writes = writes
-        self._values = self._elements = 0
+        self._values = 0
+        self._elements: list[str] = []
+        """What each `$elemMatch` around the present part puts before its keys."""
 
     def filter(self, filter: object, name: str, depth: int) -> Condition:
         if not isinstance(filter, dict) or not filter:
@@ -201,6 +205,9 @@ class _Parser:
     def _contains(self, key: str, operand: Any, name: str, depth: int) -> Condition:
         return Contains(key, _text(operand, name))
 
+    def _words(self, key: str, operand: Any, name: str, depth: int) -> Condition:
+        return Words(key, check_length(_text(operand, name).decode(), name), "".join([*self._elements, key]))
+
     def _size(self, key: str, operand: Any, name: str, depth: int) -> Condition:
         if not isinstance(operand, dict):
             operand = dict.fromkeys(("$gte", "$lte"), check_integer(name, operand, 0, 2**63 - 1))
@@ -217,11 +224,11 @@ class _Parser:
     def _element(self, key: str, operand: Any, name: str, depth: int) -> Condition:
         _check_depth(depth + 1)
         is_value = isinstance(operand, dict) and any(each in _OPERATORS for each in operand)
-        self._elements += 1
+        self._elements.append(key if is_value else f"{key}.")
         inner = (
             self._tests("", operand, name, depth + 1) if is_value else self.filter(operand, name, depth + 1)
         )
-        self._elements -= 1
+        self._elements.pop()
         element = Element(key, inner, is_value)
         return element if self._elements else Checked(element, _necessary(element, ""))
 
@@ -243,6 +250,7 @@ _OPERATORS: dict[str, Callable[[_Parser, str, Any, str, int], Condition]] = {
     "$exists": _Parser._exists,
     "$prefix": _Parser._prefix,
     "$contains": _Parser._contains,
+    "$text": _Parser._words,
     "$size": _Parser._size,
     "$elemMatch": _Parser._element,
 }
@@ -306,6 +314,8 @@ def _necessary(condition: Condition, path: str) -> Condition:
             return exists(path + key) if inside is EVERYTHING else inside
         case Terms(key, bounds, family) if family != "size":
             return Terms(path + key, bounds, family)
+        case Words(key, text):
+            return Words(path + key, text, path + key)
         case Junction(every, conditions):
             parts = [_necessary(each, path) for each in conditions]
             known = [part for part in parts if part is not EVERYTHING]
@@ -321,7 +331,7 @@ def _note_needs(condition: Condition, parsed: ParsedFilter) -> None:
             _note_needs(each, parsed)
     elif type(condition) is Not:
         _note_needs(condition.condition, parsed)
-    elif type(condition) is Among or type(condition) is Has:
+    elif isinstance(condition, Among | Has | Words):
         parsed.listed.append(condition)
     elif type(condition) is Contains:
         parsed.keys.add(condition.key)

@@ -15,7 +15,7 @@ import orjson
 
 from annservice.core.arrays import Array
 from annservice.core.concurrency.hurry import afford
-from annservice.model.conditions import Checked, Contains, Has, holds
+from annservice.model.conditions import Checked, Condition, Contains, Has, Words, holds
 from annservice.model.filters import ParsedFilter
 from annservice.model.payloads import with_only
 from annservice.model.records import Payload
@@ -128,12 +128,35 @@ class Snapshot(NamedTuple):
         for condition in filter.listed:
             if isinstance(condition, Contains):
                 listed[condition] = self.payload.containing(condition.key, condition.text)
+            elif isinstance(condition, Words):
+                listed[condition] = self._with_words(condition, connection)
             elif isinstance(condition, Checked):
-                serials, kept = snapshot.serials(ParsedFilter(condition.candidates, filter.keys)).tolist(), []
-                for start in range(0, len(serials), points.ROWS_AT_ONCE):
-                    some = serials[start : start + points.ROWS_AT_ONCE]
-                    for serial, payload in zip(some, self.payloads(connection, some), strict=True):
-                        if holds(condition, payload, {each for each in members if serial in members[each]}):
-                            kept.append(serial)
-                listed[condition] = np.array(kept, np.int64)
+                candidates = snapshot.serials(ParsedFilter(condition.candidates, filter.keys))
+                listed[condition] = self._meeting(condition, candidates, connection, members)
         return snapshot
+
+    def _with_words(self, words: Words, connection: Connection) -> Array:
+        """A text field knows the points that have the terms, but not whether one string of a list has them all."""
+        text = self.schema.texts.get(words.key)
+        if text is None or not (terms := words.terms(text.language)):
+            return self._meeting(words, self.serials(), connection, {})
+        found, doubtful = text.holding(self.of(text), terms)
+        wrong = np.setdiff1d(doubtful, self._meeting(words, doubtful, connection, {}), assume_unique=True)
+        return np.delete(found, found.searchsorted(wrong))
+
+    def _meeting(
+        self,
+        condition: Condition,
+        serials: Array,
+        connection: Connection,
+        members: Mapping[Condition, set[int]],
+    ) -> Array:
+        """Those of the points whose payloads meet a condition."""
+        kept = []
+        for start in range(0, len(serials), points.ROWS_AT_ONCE):
+            some = serials[start : start + points.ROWS_AT_ONCE].tolist()
+            for serial, payload in zip(some, self.payloads(connection, some), strict=True):
+                among = {each for each in members if serial in members[each]}
+                if holds(condition, payload, among, self.schema.languages):
+                    kept.append(serial)
+        return np.array(kept, np.int64)

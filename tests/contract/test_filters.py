@@ -109,6 +109,47 @@ def test_a_bound_that_orders_nothing_is_refused_in_a_write_only(plane, bound):
     assert plane.delete(filter={"at": {"$in": [None, True]}}) == 2
 
 
+@pytest.mark.parametrize("has_field", [False, True])
+def test_text_needs_all_terms_in_one_string(db, has_field):
+    notes = db.create_collection(
+        "notes", 1, fields={"words": {"type": "text", "source": "a.b"}} if has_field else {}
+    )
+    values = ["Mend the GATE!", ["mend it", "a gate"], ["tea", ["gate, mend"]], "gates", "…", 7, None]
+    notes.upsert(range(7), np.ones((7, 1)), [{"a": [{"b": value}]} for value in values])
+
+    def found(filter):
+        return [point.id for point in notes.scroll(filter).points]
+
+    for _ in "tail", "segment":
+        assert found({"a.b": {"$text": "gate mend gate"}}) == [0, 2]
+        assert found({"a": {"$elemMatch": {"b": {"$text": "mend gate"}}}}) == [0, 2]
+        assert found({"a.b": {"$text": "Gate"}}) == [0, 1, 2]
+        assert found({"$not": {"a.b": {"$text": "gate fence"}}}) == [*range(7)]
+        assert found({"a.b": {"$text": "?"}}) == [0, 1, 2, 3, 4]
+        notes.optimize()
+    notes.set_payload([0], {"a": {"b": "Mend the fence"}})
+    assert [hit.id for hit in notes.search([0], filter={"a.b": {"$text": "gate mend"}}).hits] == [2]
+    with pytest.raises(InvalidInput, match="Pass a string"):
+        notes.count({"a.b": {"$text": ["gate"]}})
+    with pytest.raises(TooLarge, match="65,536"):
+        notes.count({"a.b": {"$text": "a" * 65_537}})
+
+
+def test_text_is_cut_as_by_the_first_text_field_of_its_key(db):
+    fields = {
+        "stems": {"type": "text", "source": "a.b", "language": "english"},
+        "words": {"type": "text", "source": "a.b"},
+    }
+    notes = db.create_collection("notes", 1, fields=fields)
+    notes.upsert([1, 2], [[1], [2]], [{"a": {"b": ["Mending gates", "tea"]}}, {"a": {"b": ["x", "y"]}}])
+    plain, element = {"a.b": {"$text": "mended gate"}}, {"a": {"$elemMatch": {"b": {"$text": "mended gate"}}}}
+    assert notes.count(plain) == notes.count(element) == 1
+    assert notes.upsert([1], [[1]], where={"$not": plain}) == []
+    assert [hit.id for hit in notes.search({"id": 1}, field="stems").hits] == [1]
+    notes.drop_field("stems")
+    assert notes.count(plain) == notes.count(element) == 0
+
+
 def test_a_filter_holds_up_to_100_000_values(plane):
     plane.upsert([1], [[1, 1]], [{"v": 99_999}])
     assert plane.count({"v": {"$in": list(range(100_000))}}) == 1

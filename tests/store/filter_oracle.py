@@ -64,6 +64,7 @@ def _tests(rng, depth):
         **dict.fromkeys(["$eq", "$ne", *_RANGES], lambda: _scalar(rng)),
         **dict.fromkeys(["$in", "$nin"], lambda: [_scalar(rng) for _ in range(rng.randrange(5))]),
         **dict.fromkeys(["$prefix", "$contains"], lambda: rng.choice(_STRINGS)),
+        "$text": lambda: rng.choice(_STRINGS),
         "$exists": lambda: rng.random() < 0.5,
         "$size": lambda: rng.choice(
             [rng.randrange(4), {op: rng.randrange(4) for op in rng.sample([*_RANGES], 2)}]
@@ -146,12 +147,18 @@ def _meets(found, tests):
         if op in ("$prefix", "$contains"):
             test = str.startswith if op == "$prefix" else operator.contains
             return any(isinstance(value, str) and test(value, operand) for value in values)
+        if op == "$text":
+            return any(isinstance(value, str) and _words(operand) <= _words(value) for value in values)
         if op in _RANGES:
             return any(_in_range(value, _RANGES[op], operand) for value in values)
         wanted = operand if op in ("$in", "$nin") else [operand]
         return any(_type(v) == _type(w) and v == w for v in values for w in wanted) == (op in ("$eq", "$in"))
 
     return all(holds(*each) for each in tests.items())
+
+
+def _words(text):
+    return set(re.findall(r"[^\W_]+", text.lower()))
 
 
 def _in_range(value, compare, bound):

@@ -19,6 +19,7 @@ from annservice.store.fields import FIELD_TYPES, dense_definition
 from annservice.store.fields.dense import DenseField
 from annservice.store.fields.field import Definition, Field
 from annservice.store.fields.row_store import MakeStorage, RowStore
+from annservice.store.fields.text import TextField
 from annservice.store.fields.vectorless import Vectorless
 
 COVERING = VECTOR, VECTORLESS
@@ -36,6 +37,9 @@ class FieldSet:
         self.further = {name: field for name, field in self.fields.items() if name != VECTOR}
         self.vector = cast(DenseField | None, self.fields.get(VECTOR))
         self.from_payloads = [field for field in self.fields.values() if field.source is not None]
+        self.texts = {f.source: f for f in reversed(self.from_payloads) if isinstance(f, TextField)}
+        """The first text field of each key, as which `$text` cuts that key's strings."""
+        self.languages = {key: field.language for key, field in self.texts.items()}
         self.requires_vector = VECTORLESS not in self.row_stores
 
     @classmethod

@@ -56,7 +56,8 @@ def _candidates(
     snapshot: Snapshot, request: Query, explain: bool
 ) -> tuple[Ranked, list[Promise | None], dict[str, Any]]:
     """All that the searches found, best first, with each one's promise and an account of the work."""
-    serials, shares, promises, accounts = [], [], list[Promise | None](), []
+    serials, shares, accounts = [], [], []
+    promises: list[Promise | None] = []
     for each, share in zip(request.searches, request.shares, strict=True):
         if isinstance(each, Query):
             found, _, account = _candidates(snapshot, each, explain)

@@ -81,7 +81,9 @@ def check_query(
         options, fusion, rrf_k = _own_options(depth, **given)
     except TypeError:
         options, fusion, rrf_k = _own_options.__wrapped__(depth, **given)  # A list cannot be hashed.
-    searches, shares, place = list[Search | Query](), list[Callable[[Array], Array]](), "rerank"
+    searches: list[Search | Query] = []
+    shares: list[Callable[[Array], Array]] = []
+    place = "rerank"
     if rerank is not None:
         rerank = queries.check_rerank(rerank) | {"delta": 0, "guarantee": "proven", "method": "exact"}
     try:

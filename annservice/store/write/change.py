@@ -150,7 +150,7 @@ class Change:
             stored = points.in_order(points.read_payloads(self._connection, serials[some]), serials[some])
             for key, payload in zip(keys_of(written[some]), stored, strict=True):
                 among = {each for each in members if key in members[each]}
-                if not holds(filter.condition, orjson.loads(payload), among):
+                if not holds(filter.condition, orjson.loads(payload), among, self.schema.languages):
                     failed.add(key)
         return failed
 
