@@ -43,15 +43,16 @@ def search(
         options, read = _checked("search", given), ReadOptions(**reading)
         if (options.with_vector or options.explain) and not as_json:
             raise InvalidInput("--with-vector and --explain do not fit in a table. Add --json.")
-    k, is_plain = options.k, given["filter"] is None and "radius" not in given and not options.offset
-    table, done = Table(["query", "rank", "id", "distance", "payload"]), 0
+    k, is_narrowed = options.k, given["filter"] is not None or "radius" in given
+    is_plain = not (is_narrowed or options.offset or options.group_by or options.diversity)
+    table, done = Table(["query", "group" if options.group_by else "rank", "id", "distance", "payload"]), 0
     cut_short = 0
     with open_database(place) as database:
         collection = database.collection(name)
         info = collection.info()
         with open_queries(query_file, read, info) as source:
             recall = Recall.of(source, info, k) if is_plain else None
-            for block in query_blocks(source, info, max(1, _HITS_AT_ONCE // (options.offset + k)), limit):
+            for block in query_blocks(source, info, max(1, _HITS_AT_ONCE // options.candidates), limit):
                 answers = collection.search_batch(block.vectors, **given)
                 if as_json:
                     for answer in answers:
@@ -134,7 +135,9 @@ def _lines(queries: Any, answers: list[Any], offset: int) -> list[tuple[object, 
         for rank, hit in enumerate(answer.hits, offset + 1):
             payload = orjson.dumps(hit.payload).decode() if hit.payload else ""
             cut = payload if len(payload) <= _PAYLOAD_CHARS else f"{payload[: _PAYLOAD_CHARS - 1]}…"
-            lines.append((query, rank, hit.id, f"{hit.distance:.6g}", cut))
+            lines.append(
+                (query, rank if hit.group is None else hit.group, hit.id, f"{hit.distance:.6g}", cut)
+            )
         if not answer.hits:
             lines.append((query, "-", "", "", ""))
     return lines

@@ -83,6 +83,17 @@ def test_a_benchmark_file_gives_its_queries_and_their_recall(run):
     assert json.loads(run("info a --json").out)["settings"]["metric"] == "cosine"
 
 
+def test_a_grouped_search_shows_groups_in_place_of_ranks(run):
+    Path("shelves.csv").write_text("id,x,shelf\n1,0.5,top\n2,1.5,top\n3,2.5,low\n")
+    run("build a shelves.csv --vector-column x")
+    printed = run("search a shelves.csv --vector-column x --limit 1 --group-by shelf")
+    assert [line.split()[1:3] for line in printed.out.splitlines()] == [
+        ["group", "id"],
+        ["top", "1"],
+        ["low", "3"],
+    ]
+
+
 def test_offset_counts_ranks_on_and_a_radius_tells_of_more(run):
     Path("line.csv").write_text("id,x,y\na,0.5,0.5\nb,1.5,0.5\nc,2.5,0.5\n")
     run('build a line.csv --metadata {"v":1}')
