@@ -133,7 +133,8 @@ class AsyncCollection:
     ) -> list[Answer]:
         """One answer for each vector. A large batch is split into several requests."""
         answers: list[Answer] = []
-        encoder = self._fields.named(options.get("field"))
+        first = vectors[0] if type(vectors) is list and vectors else None
+        encoder = self._fields.for_query(options.get("field"), first, "vectors[0]")
         for part in split_lists(encoder.many(vectors)[1], encoder.most_per_request):
             found = await self._post("/search/batch", body({"k": k, **options}, vectors=part))
             answers += map(answer_from_json, found["results"])
@@ -282,7 +283,8 @@ class AsyncCollection:
         return info
 
     def _search_body(self, given: dict[str, Any]) -> bytes:
-        return body(given, vector=self._fields.named(given.get("field")).one(given.pop("vector")))
+        vector = given.pop("vector")
+        return body(given, vector=self._fields.for_query(given.get("field"), vector, "vector").one(vector))
 
     async def _post(self, action: str, request: bytes | None, repeatable: bool = True, **how: Any) -> Any:
         return await self._session.call("POST", self._path + action, request, repeatable=repeatable, **how)

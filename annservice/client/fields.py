@@ -14,6 +14,7 @@ from annservice.core.metrics import METRICS
 from annservice.model.columns import ColumnRules, Given, no_such_field
 from annservice.model.ids import check_id
 from annservice.model.lists import counting_gaps
+from annservice.model.queries import refuse_words
 from annservice.model.ragged import MultiInput, SparseInput, TextInput
 from annservice.model.records import Info
 from annservice.model.requests import VECTOR
@@ -68,6 +69,12 @@ class Encoders(NamedTuple):
         if not isinstance(name, str) or name not in self.by_field:
             raise no_such_field(name, self.by_field)
         return self.by_field[name]
+
+    def for_query(self, field: str | None, first: object, name: str) -> VectorEncoder | _RaggedEncoder:
+        """`first` is the query, or the first of a batch."""
+        encoder = self.named(field)
+        refuse_words(first, name, field or VECTOR, self.rules.sources)
+        return encoder
 
     def columns(self, given: Sequence[Given]) -> tuple[dict[str, int], dict[str, Iterator[bytes]]]:
         """The length of each by its name in errors, and by field each point's JSON. All are checked now."""

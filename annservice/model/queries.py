@@ -1,6 +1,6 @@
 """The arguments of `query`: a tree of searches, and what it takes at each place."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypedDict
 
@@ -66,6 +66,15 @@ def check_rerank(rerank: object) -> dict[str, Any]:
     if not isinstance(rerank, dict) or rerank.keys() - {"field"} != {"vector"}:
         raise InvalidInput(f'rerank is {shown(rerank)}. Pass {{"field": ..., "vector": ...}}.')
     return rerank
+
+
+def refuse_words(query: object, name: str, field: str, sources: Mapping[str, str | None]) -> None:
+    """Unless the field takes them, which those with a source do."""
+    is_words = "text" in query if isinstance(query, dict) else isinstance(query, str)
+    if is_words and sources.get(field) is None:
+        text = next((each for each, source in sources.items() if source), None)
+        fix = f"Pass field={text!r} to search by words." if text else "Pass a vector, or add a text field."
+        raise InvalidInput(f"{name} is words, but the field {field!r} takes numbers. {fix}")
 
 
 @contextmanager

@@ -122,14 +122,9 @@ def _field(collection: OpenCollection, given: dict[str, Any]) -> Field[Any, Any]
 def _refuse_words(
     collection: OpenCollection, field: Field[Any, Any], vector: Vector, name: str, is_json: bool
 ) -> None:
-    """Unless the field takes them. In REST, a bare string is base64."""
-    is_words = "text" in vector if isinstance(vector, dict) else isinstance(vector, str) and not is_json
-    if is_words and field.source is None:
-        texts = [each.name for each in collection.snapshot.schema.from_payloads]
-        fix = (
-            f"Pass field={texts[0]!r} to search by words." if texts else "Pass numbers, or add a text field."
-        )
-        raise InvalidInput(f"{name} is words, but the field {field.name!r} is of type {field.type}. {fix}")
+    """In REST, a bare string is base64."""
+    if not (is_json and isinstance(vector, str)):
+        queries.refuse_words(vector, name, field.name, collection.snapshot.schema.sources)
 
 
 def _search(field: Field[Any, Any], rows: Array, call: str, given: dict[str, Any]) -> Search:
