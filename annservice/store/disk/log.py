@@ -148,7 +148,7 @@ class Log:
 def _close_when_idle(connection: Connection, deadline: float) -> None:
     while True:
         with connection.lock:
-            if not connection.in_transaction or time.monotonic() > deadline:
+            if not connection.is_pinned or time.monotonic() > deadline:
                 reason = "This process began to write to the collection during a long read. Read it again."
                 return connection.close(Unavailable(reason))
         time.sleep(0.001)

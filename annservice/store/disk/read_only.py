@@ -26,6 +26,7 @@ from annservice.store.disk.sql import Connection, connect, sqlite_name
 
 _PASSING = ("SQLITE_BUSY_", "SQLITE_READONLY_", "SQLITE_PROTOCOL")
 """What a reader meets while a writer is opening the log, or is in the middle of updating its index."""
+_LEDGER = "SELECT CAST(value AS BLOB) FROM records WHERE name = 'ledger' UNION ALL SELECT NULL"
 _PATIENCE = 10.0
 _COARSEST_CLOCK_NS = 2_000_000_000
 _MOST_IDLE = 8
@@ -84,11 +85,10 @@ class ReadOnlyCatalog(Catalog):
 
     def begin(self) -> bool:
         """False if the files are no longer those that it opened. This never waits."""
-        if not self._is_usable:
+        if not self._is_usable or self.reader.is_closed:
             return False
         if self._index:
-            self.reader.run("BEGIN")
-            self.key = self._file, self.require("ledger")
+            self.key = self._file, self.reader.pin(_LEDGER)
             return self._has_same_index()
         if not self._guard.acquire(shared=True, wait=False) or self._look() != self._statuses:
             return False
@@ -97,19 +97,16 @@ class ReadOnlyCatalog(Catalog):
 
     def read_ledger(self) -> Ledger:
         self.check_format()
-        self.ledger = Ledger.from_record(json.loads(self.key[1]))
+        self.ledger = Ledger.from_record(json.loads(self.require("ledger")))
         return self.ledger
 
     def end(self) -> bool:
         """Whether it can serve another call."""
         if self._index is None:
             self._guard.release()
-            return self._is_settled and not self.reader.is_closed
-        try:
-            self.reader.run("ROLLBACK")
-        except Error:
-            return False
-        return True
+        else:
+            self.reader.unpin()
+        return bool(self._index or self._is_settled)
 
     def close(self, reason: Error = _ENDED) -> None:
         # Others may share a copy, which closes with the last of them.
@@ -197,15 +194,12 @@ class Catalogs:
                 catalog = self._idle.pop()
             except IndexError:
                 return None
-            has_begun = False
             try:
-                with suppress(Error, OSError):
-                    has_begun = catalog.begin()
-            finally:
-                if not has_begun:
-                    catalog.close()
-            if has_begun:
-                return catalog
+                if catalog.begin():
+                    return catalog
+            except (Error, OSError):
+                pass  # A new one meets the same failure, unless that has passed.
+            catalog.close()
 
     def lend(self) -> ReadOnlyCatalog:
         """One that has begun. Pass it to `take_back`."""

@@ -26,6 +26,7 @@ class Connection:
         connection.text_factory = bytes
         self._connection = connection
         self._closed: Error | None = None
+        self._pin: sqlite3.Cursor | None = None
         self.lock = state_lock()
 
     def run(self, statement: str, parameters: Sequence[Any] = ()) -> list[Any]:
@@ -40,14 +41,30 @@ class Connection:
     def value(self, statement: str, parameters: Sequence[Any] = ()) -> Any:
         return self.run(statement, parameters)[0][0]
 
+    def pin(self, query: str) -> Any:
+        """The first value of a query with more rows. Left unfinished, it is the cheapest read transaction."""
+        with self.lock:
+            if self._closed:
+                raise copy.copy(self._closed)
+            try:
+                self._pin = self._connection.execute(query)
+                return self._pin.fetchone()[0]
+            except sqlite3.DatabaseError as error:
+                raise _translated(error) from error
+
+    def unpin(self) -> None:
+        with self.lock:
+            if self._pin:
+                self._pin.close()
+                self._pin = None
+
+    @property
+    def is_pinned(self) -> bool:
+        return self._pin is not None
+
     @property
     def is_closed(self) -> bool:
         return self._closed is not None
-
-    @property
-    def in_transaction(self) -> bool:
-        with self.lock:
-            return not self._closed and self._connection.in_transaction
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -57,7 +74,7 @@ class Connection:
                 yield
                 self.run("COMMIT")
             finally:
-                if self.in_transaction:
+                if not self._closed and self._connection.in_transaction:
                     self.run("ROLLBACK")
 
     def copy_to(self, path: Path) -> None:
@@ -69,6 +86,7 @@ class Connection:
     def close(self, reason: Error) -> None:
         """Later calls raise `reason`."""
         with self.lock:
+            self.unpin()
             self._closed = reason
             self._connection.close()
 
