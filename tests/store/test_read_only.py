@@ -19,7 +19,7 @@ from annservice.core.concurrency.hurry import WouldWait, hurried
 from annservice.core.segments.storage import FileStorage
 from annservice.model.records import Batch
 from annservice.store.disk import journal, log, network, points
-from annservice.store.indexing import Indexer
+from annservice.store.patching import Patcher
 from annservice.store.payload.column import Entries
 from annservice.store.read_only import manager
 from tests.core.support import eventually
@@ -114,17 +114,36 @@ def test_a_reader_sees_each_kind_of_change(writer, reader):
 
 
 def test_approximate_answers_are_the_writers(writer, reader):
-    written = filled(writer, 2500, guarantee="calibrated", delta=0.3, audit_share=0)
+    written = filled(writer, 2100, guarantee="calibrated", delta=0.3, graph=False, audit_share=0)
     read, queries = reader.collection("c"), ROWS[2900:2930]
     for step in range(3):
-        written.upsert(range(2400 + 100 * step, 2550 + 100 * step), ROWS[2600 + step : 2750 + step])
+        written.upsert(range(2090 + 20 * step, 2120 + 20 * step), ROWS[2600 + step : 2630 + step])
         written.delete(range(step, 100, 7))
         written.set_payload(range(200, 300), {"n": step})
-        eventually(lambda: written.info()["index"]["state"] == "ready")
         for options in ({}, {"guarantee": "proven", "eps": 1.0}, {"filter": {"n": {"$gte": 2}}}):
             assert read.search_batch(queries, **options) == written.search_batch(queries, **options)
         assert read.info()["generation"] == written.info()["generation"]
         assert read.search(queries[0]).promise.guarantee == "calibrated"
+
+
+@pytest.mark.parametrize("call", ["count", "check", "backup"])
+def test_a_call_starts_again_if_a_merge_takes_a_file_from_it(writer, reader, call, tmp_path, monkeypatch):
+    def merging_first(*given):
+        monkeypatch.undo()
+        written.delete([1])
+        writer.opened("c").optimize()
+        return honest(*given)
+
+    written, method = filled(writer), "open_file" if call == "backup" else "verified"
+    honest = getattr(FileStorage, method)
+    monkeypatch.setattr(FileStorage, method, merging_first)
+    if call == "backup":
+        reader.backup(tmp_path / "copy")
+        with annservice.connect(tmp_path / "copy") as copy:
+            assert copy.collection("c").count() == 199 and copy.check()["ok"]
+    else:
+        assert reader.check()["ok"] if call == "check" else reader.collection("c").count() == 199
+    assert written.count() == 199
 
 
 def test_a_collection_is_unknown_until_its_import_is_whole(writer, reader):
@@ -157,7 +176,7 @@ def test_a_reader_takes_the_writers_payload_index(writer, reader, monkeypatch):
     written.count({"n": 3})
     written.optimize()
     written.set_payload([4], {"n": 3})
-    monkeypatch.setattr(Indexer.__base__, "_entries", None)
+    monkeypatch.setattr(Patcher, "_entries", None)
     assert read.count({"n": 3}) == 21
 
 
@@ -366,16 +385,27 @@ def test_damage_is_named_and_forgotten_once_it_is_mended(writer, reader, tmp_pat
         read.count()
 
 
-def test_a_reader_outlasts_writers_that_are_killed(tmp_path):
+def test_a_reader_outlasts_a_writer_that_is_killed(tmp_path):
     with annservice.connect(tmp_path, read_only=True) as reader:
-        for id in (1, 2):
-            with another_process(tmp_path) as run:
-                run(f"db.create_collection('c', 1, exist_ok=True).upsert([{id}], [[0]])")
-                assert ids_in(reader.collection("c"))[-1] == id
-            assert ids_in(reader.collection("c"))[-1] == id
+        with another_process(tmp_path) as run:
+            run("db.create_collection('c', 1).upsert([1], [[0]])")
+            assert ids_in(read := reader.collection("c")) == [1]
+            run("db.collection('c').upsert([2], [[0]])")
+        assert ids_in(read) == [1, 2]
         with annservice.connect(tmp_path) as writer:
             writer.collection("c").upsert([3], [[0]])
-            assert ids_in(reader.collection("c")) == [1, 2, 3]
+            assert ids_in(read) == [1, 2, 3]
+
+
+def test_a_writer_that_cannot_share_its_log_goes_on_alone(writer, reader, tmp_path):
+    filled(writer)
+    writer.close()
+    (tmp_path / "collections/c/catalog.sqlite-shm").symlink_to("nowhere/at all")
+    with annservice.connect(tmp_path) as writer:
+        writer.collection("c").delete([1])
+        with pytest.raises(Conflict, match="cannot be read beside its writer"):
+            reader.collection("c")
+    assert reader.collection("c").count() == 199
 
 
 ON_NFS = "from annservice.store.disk import network; network._mounts = lambda: [('/', 'nfs4')]"

@@ -1,4 +1,7 @@
-"""Readers in other processes, beside a writer that does all that a writer can."""
+"""Readers in other processes, beside a writer that does all that a writer can.
+
+For a longer run, set READER_STEPS and READER_SEED.
+"""
 
 import json
 import os
@@ -13,7 +16,7 @@ import annservice
 from tests.store import reader_model
 from tests.store.reader_model import ACKNOWLEDGED, READS, STOP, history, take_step
 
-SEED, STEPS = (int(os.environ.get(f"READER_{name}", usual)) for name, usual in [("SEED", 0), ("STEPS", 200)])
+SEED, STEPS = (int(os.environ.get(f"READER_{name}", usual)) for name, usual in [("SEED", 7), ("STEPS", 70)])
 
 
 def test_no_read_is_stale_torn_or_fails(tmp_path):

@@ -126,10 +126,11 @@ def build_file(path: Path, codec: Codec[S], sources: Sequence[Part[S]], deferred
 
 def read_file(path: Path, read: Callable[..., S], verified: Iterable[str] | None = None) -> S:
     """Map a segment and verify the named arrays, or all. A damaged one must never reach a kernel."""
-    if not path.is_file():
-        raise Corrupt(f"{path.name} is missing.")
     with file_errors(f"read {path.name}"):
-        file = ArrayFile(path)
+        try:
+            file = ArrayFile(path)
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            raise Corrupt(f"{path.name} is missing.") from None
         file.verify(verified)
     if file.meta["name"] != path.stem:
         raise Corrupt(f"{path.name} holds another segment.")

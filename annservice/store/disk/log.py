@@ -14,12 +14,14 @@ from pathlib import Path
 
 from annservice.core.concurrency.forking import after_fork, state_lock
 from annservice.core.errors import Error, Unavailable
+from annservice.core.files import lacks_files
 from annservice.store.disk.lock import identity, readers_kept_out
 from annservice.store.disk.network import network_disk
 from annservice.store.disk.sql import Connection, connect, sqlite_name
 
 _BYTES_KEPT, _BYTES_BETWEEN_CHECKPOINTS = 1 << 20, 4 << 20
 _FIRST_WAIT, _LONGEST_WAIT, _LONGEST_CALL = 0.02, 0.25, 5.0
+_NO_INDEX = ("SQLITE_IOERR_SHM", "SQLITE_CANTOPEN")
 _SETTINGS = (
     "journal_mode = WAL",
     "synchronous = FULL",
@@ -46,10 +48,10 @@ class Log:
         try:
             self._open_beside_readers(create, os.name != "posix" or not network_disk(catalog.parent))
         except Error as error:
-            if os.name != "posix" or not sqlite_name(error).startswith("SQLITE_IOERR_SHM"):
+            if os.name != "posix" or lacks_files(error) or not sqlite_name(error).startswith(_NO_INDEX):
                 raise
-            _log.warning("Other processes cannot read %s while this one has it open. %s", catalog, error)
             self._open(create, shared=False)
+            _log.warning("No other process can read %s, since its log cannot be shared. %s", catalog, error)
         after_fork(self._leave_to_parent)
 
     def keep_short(self) -> None:

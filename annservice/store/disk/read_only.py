@@ -151,7 +151,9 @@ class ReadOnlyCatalog(Catalog):
                 if index is None and sqlite_name(error).startswith("SQLITE_CANTOPEN"):
                     return None
                 raise
-            if index is None or network_disk(folder):
+            if index is None:
+                raise Conflict("The index is new, or in the memory of a writer in this process.")
+            if network_disk(folder):
                 return None
             undo.pop_all()
             self._index, log.attached[connection] = index.file, self._file
@@ -249,7 +251,11 @@ class Catalogs:
 
     def _not_shared(self) -> Conflict:
         kind = network_disk(self._folder)
-        why = f"it is on a network disk ({kind})" if kind else "it is of an earlier release, or has no room"
+        why = (
+            f"it is on a network disk ({kind})"
+            if kind
+            else "it is of an earlier release or could not make the index"
+        )
         return Conflict(
             f"{self._folder} cannot be read beside its writer, which shares no log because {why}. "
             "Close the writer, or if it is a server, use its URL."

@@ -14,6 +14,7 @@ from annservice.core.arrays import concatenated
 from annservice.core.concurrency.forking import after_fork, state_lock
 from annservice.core.concurrency.hurry import afford
 from annservice.core.errors import Error, Unavailable
+from annservice.core.resources import trim_heap
 from annservice.core.segments.segment import Segment
 from annservice.core.segments.storage import segment_path
 from annservice.model.filters import MAX_INDEXED_KEYS
@@ -30,6 +31,7 @@ from annservice.store.read_only.view import View
 from annservice.store.snapshot import Revision, Snapshot
 
 _FILES_OF_A_CALL = 3
+_MANY_POINTS = 10_000
 
 
 class _Moment(NamedTuple):
@@ -107,6 +109,7 @@ class Follower(OpenCollection):
             snapshot = self._with_keys(view, keys, fields, build.built)
             build.built = _Moment(view.catalog.key, view.catalog.ledger, snapshot)
             self._adopt(build.built, keys, fields)
+        _give_back_memory(snapshot)
         return snapshot
 
     @property
@@ -169,6 +172,8 @@ class Follower(OpenCollection):
             raise
         self._present = _Moment(catalog.key, ledger, snapshot)
         self._replace_rows(rows)
+        if not entry:
+            _give_back_memory(snapshot)
         return snapshot
 
     def _rows_of(self, name: str, catalog: ReadOnlyCatalog, entry: journal.Entry | None) -> FollowedRows:
@@ -252,3 +257,9 @@ class Follower(OpenCollection):
             assert self._present is not None
             if not now.snapshot.is_indexed(keys, fields):
                 self._present = self._present._replace(snapshot=self._with_keys(now, keys, fields, built))
+
+
+def _give_back_memory(snapshot: Snapshot) -> None:
+    """Reading all ids or payloads leaves much of it free, which every reader would otherwise keep."""
+    if snapshot.points >= _MANY_POINTS:
+        trim_heap()
