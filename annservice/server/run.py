@@ -23,11 +23,14 @@ from annservice.server.settings import ServerSettings
 
 # Longer than clients and most proxies keep an idle connection, so that they are the ones to close it.
 _KEEP_ALIVE_SECONDS = 75
+_SWITCH_SECONDS = 0.0002
+"""A search lets go of the GIL about ten times, and beside a busy thread waits this long each time."""
 
 
 def run(settings: ServerSettings) -> None:
     _allow_open_files()
     port = settings.qdrant_port
+    sys.setswitchinterval(_SWITCH_SECONDS)
     # Once the server has stopped listening, a further signal ends the wait for jobs, as safely as a crash.
     with (
         _listen(settings, "--port", settings.port) as listener,

@@ -69,7 +69,7 @@ class _Access:
 
 class _Limits:
     threads: Annotated[
-        int, Option(integer(1, 1024), "Single searches that run at once; by default one a core.")
+        int, Option(integer(1, 1024), "Searches of one collection that run at once; by default one a core.")
     ]
     max_queue: Annotated[int, Option(integer(0, _MOST), "Requests that may wait in each queue.", 256)]
     max_import_bytes: Annotated[int, Option(integer(1, _MOST), "The largest upload, in bytes.", 16 << 30)]
