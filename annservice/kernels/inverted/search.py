@@ -10,7 +10,7 @@ import math
 
 from annservice.core.arrays import Array
 from annservice.core.inverted.entries import ENTRY
-from annservice.kernels.dense.heaps import sink, sort_hits
+from annservice.kernels.dense.heaps import key_of, keyed, pop, push, row_of, sink, sort_hits
 from annservice.kernels.filters import SELECTION_BYTES, Selection, as_selection, is_selected
 from annservice.kernels.llvm.jit import entry, inlined, kernel
 from annservice.kernels.llvm.pointers import (
@@ -39,13 +39,15 @@ ABSENT = -math.inf
 """The sum of a row that is no candidate. Adding to it changes nothing."""
 TOO_LONG = -1
 
-_FIRST_WINDOW = 1 << 10
+_FIRST_POSTINGS_PER_HIT = 32
 _ENTRY_BYTES = ENTRY.itemsize
 _NO_ID = 2**63 - 1
 _SCORING_COST, _COST_PER_TERM = 32, 8
 """Scoring a row takes as long as adding this many postings."""
 _HIT_COST, _POSTING_WORK = 256, 8
 _ROUNDING = 2.0**-50
+_KEY_ROUNDING, _SMALLEST_KEY, _LARGEST_KEY = 1 - 2.0**-22, 1e-37, 1e38
+"""The queue's keys are float32."""
 
 
 @struct
@@ -85,7 +87,7 @@ class InvertedPlan:
 
 @struct
 class InvertedSearch:
-    """One thread's state. The buffers come last: two for a window, one for the heap, and the rest for terms."""
+    """One thread's state. The buffers come last: three for a window, one for the heap, and the rest for terms."""
 
     plan: InvertedPlan
     query: Bytes
@@ -98,6 +100,7 @@ class InvertedSearch:
     skipped: float
     sums: Doubles
     candidates: Ints
+    queue: Longs
     spare: Longs
     weights: Doubles
     order: Longs
@@ -297,18 +300,28 @@ def _product(weight: float, tf: float, gain: float, norm: float) -> float:
 
 
 @kernel
-def _offer(search: InvertedSearch, step: InvertedStep, selection: Selection, start: int, count: int) -> None:
-    """Score the candidates that can still reach τ, and leave every sum `ABSENT`."""
-    sums, distances, ids = search.sums + -start, search.distances, search.ids
+def _queue_up(search: InvertedSearch, step: InvertedStep, selection: Selection, start: int, count: int) -> int:
+    """Queue the living and selected candidates by how far they fall short of the best possible score."""
+    sums, queued = search.sums + -start, int64(0)
     for place in range(count):
         row = int64(search.candidates[place])
-        prefetch(step.offsets + search.candidates[min(place + 8, count - 1)])
-        prefetch(step.values + step.offsets[search.candidates[min(place + 4, count - 1)]])
-        most, sums[row] = sums[row] + search.skipped, ABSENT
-        if most < -distances[0] or not (is_null(step.alive) or step.alive[row]):
-            continue
-        if not is_null(selection) and not is_selected(selection, step.first + row):
-            continue
+        shortfall, sums[row] = search.rests[0] - search.skipped - sums[row], ABSENT
+        is_alive = is_null(step.alive) or step.alive[row]
+        if is_alive and (is_null(selection) or is_selected(selection, step.first + row)):
+            push(search.queue, queued, keyed(min(shortfall, _LARGEST_KEY), row))
+            queued += 1
+    return queued
+
+
+@kernel
+def _score_queued(search: InvertedSearch, step: InvertedStep, queued: int) -> None:
+    """The most promising first, so that τ soon rules out the rest."""
+    queue, distances, ids = search.queue, search.distances, search.ids
+    while queued and key_of(queue[0]) * _KEY_ROUNDING - _SMALLEST_KEY <= search.rests[0] + distances[0]:
+        row = row_of(pop(queue, queued))
+        queued -= 1
+        prefetch(step.ids + row)
+        prefetch(step.values + step.offsets[row_of(queue[0])])
         distance = -_score(search, step, row)
         search.scored += 1
         if distance < distances[0] or (distance == distances[0] < math.inf and step.ids[row] < ids[0]):
@@ -323,16 +336,16 @@ def _search_step(search: InvertedSearch, step: InvertedStep, selection: Selectio
         postings += search.ends[i] - search.cursors[i]
     scoring_cost = _SCORING_COST + _COST_PER_TERM * lists
     is_narrow = not is_null(selection) and not selection.is_lazy and selection.count * scoring_cost < postings
-    # The first windows are short, since little can be skipped until τ has risen.
-    start, size = int64(0), _FIRST_WINDOW
+    # The first windows hold few postings, since little can be skipped until τ has risen.
+    start, size = int64(0), min(1 + _FIRST_POSTINGS_PER_HIT * search.k * step.count // (postings + 1), WINDOW)
     while lists and start < step.count and search.rests[0] >= -search.distances[0]:
         stop = min(start + size, step.count)
         if is_narrow:
             count = _gather_selected(search, step, selection, start, stop)
         else:
             count = _gather(search, step, lists, start, stop, scoring_cost)
-        _offer(search, step, selection, start, count)
-        start, size = stop, min(2 * size, WINDOW)
+        _score_queued(search, step, _queue_up(search, step, selection, start, count))
+        start, size = stop, min(4 * size, WINDOW)
 
 
 @entry

@@ -31,6 +31,7 @@ class _Scratch(threading.local):
             search.InvertedSearch,
             sums=np.full(search.WINDOW + 1, search.ABSENT),
             candidates=np.empty(search.WINDOW + 1, np.int32),
+            queue=np.empty(search.WINDOW, np.int64),
             spare=np.empty(self.k),
             **{name: np.empty(terms) for name in ("weights", "order", "cursors", "ends", "rests")},
         )
