@@ -8,7 +8,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from annservice.core.arrays import Array, concatenated, squared_norms
-from annservice.core.concurrency.hurry import afford
 from annservice.core.segments.ragged import RaggedSegment, batches, joined, offsets_of, sizes_of
 from annservice.core.segments.segment import Part
 from annservice.core.segments.snapshot import Matches
@@ -28,21 +27,18 @@ class MaxSimSearcher:
         self, query: bytes, radius: float, matches: Matches | None, distances: Array, ids: Array
     ) -> int:
         """Fill `distances` and `ids` with the best hits, and return how many rows were scored in full."""
-        afford()
         asked = self._vectors(query).astype(np.float64)
-        norms = np.sqrt(squared_norms(asked))
-        directions = asked / np.where(norms, norms, 1)[:, None]
-        weights = np.ones(len(asked)) if self._normalizes else norms
-        masks = matches.masks() if matches else [part.mask() for part in self._parts]
-        chosen = [(part, np.flatnonzero(mask)) for part, mask in zip(self._parts, masks, strict=True)]
-        bounds = [self._bounds(part, rows, directions.astype(np.float32), weights) for part, rows in chosen]
-        lower = np.sort(concatenated(low for low, _ in bounds))
-        least = max(-radius, lower[-len(ids)] if len(lower) >= len(ids) else -np.inf)
-        exact = directions if self._normalizes else asked
+        if self._normalizes:
+            asked /= np.sqrt(squared_norms(asked))[:, None]
+        chosen = list(map(np.flatnonzero, matches.masks() if matches else [p.mask() for p in self._parts]))
+        if sum(map(len, chosen)) > len(ids):
+            bounds = [self._bounds(part, rows, asked) for part, rows in zip(self._parts, chosen, strict=True)]
+            least = max(-radius, np.sort(concatenated(lower for lower, _ in bounds))[-len(ids)])
+            chosen = [rows[upper >= least] for rows, (_, upper) in zip(chosen, bounds, strict=True)]
         hits = [
-            (0.0 - self._score(joined(part.data, row), exact), part.data.ids[row].item())
-            for (part, rows), (_, upper) in zip(chosen, bounds, strict=True)
-            for row in rows[upper >= least, None]
+            (0.0 - self._score(joined(part.data, row), asked), part.data.ids[row].item())
+            for part, rows in zip(self._parts, chosen, strict=True)
+            for row in rows[:, None]
         ]
         distances[:], ids[:] = np.inf, -1
         for rank, hit in enumerate(sorted(hit for hit in hits if hit[0] <= radius)[: len(ids)]):
@@ -59,20 +55,17 @@ class MaxSimSearcher:
             similarities /= np.sqrt(squared_norms(vectors))
         return float(similarities.max(axis=1).sum())
 
-    def _bounds(self, part: Part[RaggedSegment], rows: Array, directions: Array, weights: Array) -> Array:
+    def _bounds(self, part: Part[RaggedSegment], rows: Array, query: Array) -> Array:
         """Two rows: the least and the most that each of these can score."""
+        weights = np.sqrt(squared_norms(query))
+        directions = (query / np.where(weights, weights, 1)[:, None]).astype(np.float32)
         offsets = offsets_of(sizes_of(part.data, rows)) // (4 * self._dim)
         rounding = (self._dim + 8) * 2.0**-22 * weights.sum()
         bounds = np.empty((2, len(rows)))
         for batch in batches(offsets, _BATCH_NUMBERS // max(self._dim, len(directions))):
-            vectors, starts = (
-                self._vectors(joined(part.data, rows[batch])),
-                offsets[batch] - offsets[batch.start],
-            )
-            similarities, norms = (
-                directions @ vectors.T,
-                np.maximum(np.sqrt(squared_norms(vectors)), _LEAST_NORM),
-            )
+            vectors = self._vectors(joined(part.data, rows[batch]))
+            similarities, starts = directions @ vectors.T, offsets[batch] - offsets[batch.start]
+            norms = np.maximum(np.sqrt(squared_norms(vectors)), _LEAST_NORM)
             if self._normalizes:
                 similarities /= norms
                 errors = np.where(np.minimum.reduceat(norms, starts) > 2 * _LEAST_NORM, rounding, np.inf)

@@ -11,6 +11,9 @@ from annservice.core.inverted.scoring import Scoring
 from annservice.core.inverted.segment import InvertedCodec, InvertedSegment, mean_length
 from annservice.core.segments.segment import Part, Rows
 
+_Run = tuple[tuple[bytes, list[bytes]], InvertedSegment]
+"""The ids and values of a stretch of the tail, and its segment."""
+
 
 class Census(NamedTuple):
     """A segment's living rows: the `count` that have a term, and their total `length`.
@@ -56,13 +59,13 @@ class Planner:
     def __init__(self, codec: InvertedCodec) -> None:
         self._codec = codec
         self._censuses: weakref.WeakKeyDictionary[InvertedSegment, Census] = weakref.WeakKeyDictionary()
-        self._runs: dict[int, tuple[tuple[bytes, list[bytes]], InvertedSegment]] = {}
+        self._runs: dict[int, _Run] = {}
 
     def plan(self, parts: Sequence[Part[InvertedSegment]]) -> Plan:
-        steps = []
+        steps, known, self._runs = [], self._runs, {}
         for place, (data, alive, _) in enumerate(parts):
             if isinstance(data, Rows):
-                for first, run in self._runs_of(data):
+                for first, run in self._runs_of(data, known):
                     in_run = None if alive is None else alive[first : first + len(run)]
                     steps.append(Step(run, place, first, self._census(run, in_run)))
             else:
@@ -75,15 +78,14 @@ class Planner:
             census = self._censuses[segment] = Census.of(segment, alive)
         return census
 
-    def _runs_of(self, tail: Rows) -> Iterator[tuple[int, InvertedSegment]]:
+    def _runs_of(self, tail: Rows, known: dict[int, _Run]) -> Iterator[tuple[int, InvertedSegment]]:
         """The tail as segments in memory, one for each bit of its length, so that a write changes only the last."""
-        known, runs, first = self._runs, {}, 0
+        first = 0
         while first < len(tail):
             rows = tail[first : first + (1 << (len(tail) - first).bit_length() - 1)]
             content = rows.ids.tobytes(), rows.values.tolist()
             if (run := known.get(first)) is None or run[0] != content:
                 run = content, self._codec.build([Part.of(rows)], False, in_memory)
-            runs[first] = run
+            self._runs[first] = run
             yield first, run[1]
             first += len(rows)
-        self._runs = runs

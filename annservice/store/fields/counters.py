@@ -30,7 +30,8 @@ class SearchCounters:
 
     def add_exact(self, searches: int) -> None:
         """Those of a field that has no methods."""
-        self.add("proven", np.zeros((searches, 0, max(METHOD, SCREENED, VERIFIED) + 1), np.int64))
+        with self._lock:
+            self._searches["exact", "proven"] += searches
 
     def totals(self) -> dict[str, Any]:
         with self._lock:

@@ -5,16 +5,19 @@ from typing import Any, ClassVar
 import numpy as np
 
 from annservice.core.arrays import Array
+from annservice.core.concurrency.hurry import afford
 from annservice.core.declarations import Option, Options, choice, integer, required
 from annservice.core.maxsim import MaxSimSearcher
 from annservice.core.metrics import COSINE, DOT, METRICS
+from annservice.core.options import SearchOptions
 from annservice.core.segments.ragged import RaggedCodec, column_of
-from annservice.core.segments.snapshot import Snapshot
+from annservice.core.segments.snapshot import Matches, Snapshot
+from annservice.kernels.blas import serial_blas
 from annservice.model.ragged import MAX_VECTORS, MultiInput
 from annservice.model.wire import vector_from_json
 from annservice.store.disk.field_store import FieldStore
 from annservice.store.fields.field import MakeStorage, PlainDefinition, objects
-from annservice.store.fields.ragged import RaggedField
+from annservice.store.fields.ragged import ExactRanking, RaggedField
 from annservice.store.limits import MAX_COORDINATES
 
 
@@ -54,6 +57,13 @@ class MultiField(RaggedField):
 
     def searcher(self, snapshot: Snapshot[Any]) -> MaxSimSearcher:
         return MaxSimSearcher(snapshot.parts, self._dim, self._metric.normalizes)
+
+    def search(
+        self, snapshot: Snapshot[Any], queries: Array, options: SearchOptions, matches: Matches | None
+    ) -> ExactRanking:
+        afford()
+        with serial_blas():
+            return super().search(snapshot, queries, options, matches)
 
     def fetch(self, snapshot: Snapshot[Any], serials: Array) -> Array:
         rows = self._stored_for_answer(snapshot, serials, 4)

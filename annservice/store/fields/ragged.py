@@ -74,11 +74,8 @@ class RaggedField(Field[Any, Snapshot[Any]]):
         if (searcher := self._searchers.get(snapshot)) is None:
             searcher = self._searchers[snapshot] = self.searcher(snapshot)
         count, radius = len(queries), math.inf if options.radius is None else float(options.radius)
-        distances, ids, scored = (
-            np.empty((count, options.k)),
-            np.empty((count, options.k), _INT64),
-            [0] * count,
-        )
+        shape = count, options.k
+        distances, ids, scored = np.empty(shape), np.empty(shape, _INT64), [0] * count
 
         def answer(at: int) -> None:
             scored[at] = searcher.search(queries[at], radius, matches, distances[at], ids[at])

@@ -25,6 +25,7 @@ from annservice.store.fields.field import Column, Definition, MakeStorage, Plain
 from annservice.store.fields.inverted import InvertedField
 
 _BATCH_CHARACTERS = 1 << 20
+_WORK_OF_A_CHARACTER = 2048
 _SEVERAL = hash_of("")
 """The row of a point with several strings also has this term, with too little weight to count in its length."""
 
@@ -75,14 +76,15 @@ class TextField(InvertedField):
         return Column(self, rows[present], present)
 
     def check_query(self, value: Any, name: str) -> Array:
-        return self._queries([self._input.row(value, name)])
+        return column_of([self._query(self._input.row(value, name))])
 
     def check_queries(self, values: Any, name: str) -> Array:
-        return self._queries(self._input.rows(values, name))
+        afford()
+        return column_of(map(self._query, self._input.rows(values, name)))
 
-    def _queries(self, texts: list[str]) -> Array:
-        afford(2048 * sum(map(len, texts)))
-        return column_of([distinct_row(map(self._hash_of_word, words(text))) for text in texts])
+    def _query(self, text: str) -> bytes:
+        afford(_WORK_OF_A_CHARACTER * len(text))
+        return distinct_row(map(self._hash_of_word, words(text)))
 
     def stored(self, snapshot: Snapshot[Any], serials: Array) -> Array:
         """In a query, each term counts once."""
