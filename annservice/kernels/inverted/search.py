@@ -300,7 +300,9 @@ def _product(weight: float, tf: float, gain: float, norm: float) -> float:
 
 
 @kernel
-def _queue_up(search: InvertedSearch, step: InvertedStep, selection: Selection, start: int, count: int) -> int:
+def _queue_up(
+    search: InvertedSearch, step: InvertedStep, selection: Selection, start: int, count: int
+) -> int:
     """Queue the living and selected candidates by how far they fall short of the best possible score."""
     sums, queued = search.sums + -start, int64(0)
     for place in range(count):
