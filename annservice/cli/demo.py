@@ -80,7 +80,7 @@ def _build_and_search(folder: Path, texts: list[str]) -> None:
 
 
 def _print_answer(answer: Answer) -> None:
-    assert answer.explain is not None
+    assert answer.explain is not None and answer.promise is not None
     room = max(30, shutil.get_terminal_size((110, 0)).columns - 13 - max(len(str(h.id)) for h in answer.hits))
     print_table(
         ["distance", "id", "summary"],

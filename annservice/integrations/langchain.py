@@ -263,10 +263,11 @@ class AnnServiceVectorStore(VectorStore):
         if (collection := self._existing()) is None:
             return []
         # A server from before there were fields would refuse the name.
-        by_vector = {"vector": query.embedding} | ({} if self._field == VECTOR else {"field": self._field})
-        by_words = {"vector": {"text": query.words}, "field": self._text_field}
+        named = {} if self._field == VECTOR else {"field": self._field}
+        by_vector: dict[str, Any] = {"vector": query.embedding, **named}
+        by_words: dict[str, Any] = {"vector": {"text": query.words}, "field": self._text_field}
         if query.words is None or query.embedding is None:
-            one: dict[str, Any] = by_vector if query.words is None else by_words
+            one = by_vector if query.words is None else by_words
             return collection.search(**one | options, k=k).hits
         own = {name: options[name] for name in options.keys() & INDEX_SEARCH}
         searches = [
@@ -274,7 +275,8 @@ class AnnServiceVectorStore(VectorStore):
             by_words | {"weight": self._text_weight},
         ]
         shared = {name: value for name, value in options.items() if name not in own}
-        return collection.query(searches, k, **{"fusion": self._fusion} | shared).hits
+        shared.setdefault("fusion", self._fusion)
+        return collection.query(searches, k, **shared).hits
 
     def _write(self, ids: list[str], vectors: list[list[float]], payloads: list[Payload]) -> None:
         if (collection := self._existing()) is None:

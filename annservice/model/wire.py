@@ -128,7 +128,8 @@ def answer_to_json(answer: Answer) -> dict[str, Any]:
     """What an answer may lack appears only where it has a value."""
     hits: list[dict[str, Any]] = []
     for hit in answer.hits:
-        hits.append(shaped := {"id": hit.id, "distance": hit.distance, "payload": hit.payload})
+        shaped: dict[str, Any] = {"id": hit.id, "distance": hit.distance, "payload": hit.payload}
+        hits.append(shaped)
         if hit.vector is not None:
             shaped["vector"] = hit.vector
         if hit.score is not None:
@@ -146,7 +147,9 @@ def answer_to_json(answer: Answer) -> dict[str, Any]:
 
 
 def _promise_to_json(kept: Promise | None) -> dict[str, Any] | None:
-    return kept and {"eps": kept.eps, "delta": kept.delta, "guarantee": kept.guarantee, "space": kept.space}
+    if kept is None:
+        return None
+    return {"eps": kept.eps, "delta": kept.delta, "guarantee": kept.guarantee, "space": kept.space}
 
 
 def answer_from_json(document: Mapping[str, Any]) -> Answer:
