@@ -56,6 +56,24 @@ class Words:
 
 
 @dataclass(slots=True, eq=False)
+class Phrase:
+    """One string at the key has the terms in their order, with no other between them."""
+
+    words: Words
+    _phrases: dict[str | None, str] = field(default_factory=dict)
+
+    def is_in(self, text: str, language: str | None) -> bool:
+        if language not in self._phrases:
+            self._phrases[language] = _spaced(self.words.text, language)
+        return self._phrases[language] in _spaced(text, language)
+
+
+def _spaced(text: str, language: str | None) -> str:
+    """No term holds a space, so a run of terms is a substring of this."""
+    return " ".join(["", *analyse(text, language), ""])
+
+
+@dataclass(slots=True, eq=False)
 class Among:
     ids: list[Id]
 
@@ -97,7 +115,7 @@ class Checked:
     candidates: "Condition"
 
 
-Condition = Terms | Contains | Words | Among | Has | Element | Not | Junction | Checked
+Condition = Terms | Contains | Words | Phrase | Among | Has | Element | Not | Junction | Checked
 EVERYTHING = Junction(True, [])
 
 
@@ -120,6 +138,8 @@ def holds(
         case Words(key, _, path):
             wanted = condition.terms(language := languages.get(path))
             return any(wanted.issubset(analyse(text, language)) for text in strings_at(payload, key))
+        case Phrase(Words(key, _, path)):
+            return any(condition.is_in(text, languages.get(path)) for text in strings_at(payload, key))
         case Among() | Has():
             return condition in among
         case Element(key, inner, is_value):

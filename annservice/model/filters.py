@@ -24,6 +24,7 @@ from annservice.model.conditions import (
     Has,
     Junction,
     Not,
+    Phrase,
     Terms,
     Words,
     one_of,
@@ -205,8 +206,12 @@ class _Parser:
     def _contains(self, key: str, operand: Any, name: str, depth: int) -> Condition:
         return Contains(key, _text(operand, name))
 
-    def _words(self, key: str, operand: Any, name: str, depth: int) -> Condition:
+    def _words(self, key: str, operand: Any, name: str, depth: int) -> Words:
         return Words(key, check_length(_text(operand, name).decode(), name), "".join([*self._elements, key]))
+
+    def _phrase(self, key: str, operand: Any, name: str, depth: int) -> Condition:
+        phrase = Phrase(self._words(key, operand, name, depth))
+        return phrase if self._elements else Checked(phrase, phrase.words)
 
     def _size(self, key: str, operand: Any, name: str, depth: int) -> Condition:
         if not isinstance(operand, dict):
@@ -230,7 +235,7 @@ class _Parser:
         )
         self._elements.pop()
         element = Element(key, inner, is_value)
-        return element if self._elements else Checked(element, _necessary(element, ""))
+        return element if self._elements else _with_few_reads(element)
 
     def _count(self, values: int) -> None:
         self._values += values
@@ -251,6 +256,7 @@ _OPERATORS: dict[str, Callable[[_Parser, str, Any, str, int], Condition]] = {
     "$prefix": _Parser._prefix,
     "$contains": _Parser._contains,
     "$text": _Parser._words,
+    "$phrase": _Parser._phrase,
     "$size": _Parser._size,
     "$elemMatch": _Parser._element,
 }
@@ -306,6 +312,29 @@ def _is_one_of(test: Terms) -> bool:
     return test.family == "value" and [term + b"\0" for term in test.bounds[::2]] == test.bounds[1::2]
 
 
+def _with_few_reads(element: Element) -> Condition:
+    """Where a key has a single value, the index tells as much of that element as the payload would."""
+    key, candidates = element.key, _necessary(element, "")
+    if not element.is_value or (alone := _at_key(element.condition, key)) is None:
+        return Checked(element, candidates)
+    several, empty = Terms(key, [terms.MANY, terms.MANY + b"\0"], "many"), terms.SIZE + terms.number_bytes(0)
+    single = [alone, exists(key), Not(several), Not(Terms(key, [empty, empty + b"\0"], "size"))]
+    return Junction(False, [_joined(True, single), Checked(element, Junction(True, [several, candidates]))])
+
+
+def _at_key(condition: Condition, key: str) -> Condition | None:
+    """A condition on an element's own value, as one on the key. None if it needs more than the key's terms."""
+    match condition:
+        case Terms(_, bounds, family) if family != "size":
+            return Terms(key, bounds, family)
+        case Not(inner) if (moved := _at_key(inner, key)) is not None:
+            return Not(moved)
+        case Junction(every, conditions):
+            parts = [part for each in conditions if (part := _at_key(each, key)) is not None]
+            return Junction(every, parts) if len(parts) == len(conditions) else None
+    return None
+
+
 def _necessary(condition: Condition, path: str) -> Condition:
     """What the indexes can tell of a condition on the elements at `path`: it holds at least wherever that does."""
     match condition:
@@ -314,7 +343,7 @@ def _necessary(condition: Condition, path: str) -> Condition:
             return exists(path + key) if inside is EVERYTHING else inside
         case Terms(key, bounds, family) if family != "size":
             return Terms(path + key, bounds, family)
-        case Words(key, text):
+        case Words(key, text) | Phrase(Words(key, text)):
             return Words(path + key, text, path + key)
         case Junction(every, conditions):
             parts = [_necessary(each, path) for each in conditions]

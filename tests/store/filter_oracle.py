@@ -31,7 +31,21 @@ TIMES = [
     "2025-02-30T00:00:00Z",
     "2025-03-02T00Z",
 ]
-_STRINGS = ["", "1", "b", "ab", "b\0", "é", "\U0001f600", "\uffff", "2025-03-02T", "Z"]
+_STRINGS = [
+    "",
+    "1",
+    "b",
+    "ab",
+    "b\0",
+    "é",
+    "\U0001f600",
+    "\uffff",
+    "2025-03-02T",
+    "Z",
+    "1 b",
+    "B, 1",
+    "b ab 1",
+]
 _NUMBERS = [-1, -0.0, 2, 3, -2.5, 1e300, 2**64 - 1, -(2**63)]
 _POOLS = [list(scalars.elements), TIMES, _STRINGS, _NUMBERS, [0, 1, 2, 3]]
 IDS = [*range(10), "3", "4", "03", "a", "b", 2**60 + 1]
@@ -64,7 +78,7 @@ def _tests(rng, depth):
         **dict.fromkeys(["$eq", "$ne", *_RANGES], lambda: _scalar(rng)),
         **dict.fromkeys(["$in", "$nin"], lambda: [_scalar(rng) for _ in range(rng.randrange(5))]),
         **dict.fromkeys(["$prefix", "$contains"], lambda: rng.choice(_STRINGS)),
-        "$text": lambda: rng.choice(_STRINGS),
+        **dict.fromkeys(["$text", "$phrase"], lambda: rng.choice(_STRINGS)),
         "$exists": lambda: rng.random() < 0.5,
         "$size": lambda: rng.choice(
             [rng.randrange(4), {op: rng.randrange(4) for op in rng.sample([*_RANGES], 2)}]
@@ -148,7 +162,10 @@ def _meets(found, tests):
             test = str.startswith if op == "$prefix" else operator.contains
             return any(isinstance(value, str) and test(value, operand) for value in values)
         if op == "$text":
-            return any(isinstance(value, str) and _words(operand) <= _words(value) for value in values)
+            return any(isinstance(value, str) and {*_words(operand)} <= {*_words(value)} for value in values)
+        if op == "$phrase":
+            run, texts = _words(operand), [_words(value) for value in values if isinstance(value, str)]
+            return any(text[at : at + len(run)] == run for text in texts for at in range(len(text) + 1))
         if op in _RANGES:
             return any(_in_range(value, _RANGES[op], operand) for value in values)
         wanted = operand if op in ("$in", "$nin") else [operand]
@@ -158,7 +175,7 @@ def _meets(found, tests):
 
 
 def _words(text):
-    return set(re.findall(r"[^\W_]+", text.lower()))
+    return re.findall(r"[^\W_]+", text.lower())
 
 
 def _in_range(value, compare, bound):
