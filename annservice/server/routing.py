@@ -60,6 +60,7 @@ class Route(NamedTuple):
     function: Callable[..., Any]
     parameters: frozenset[str]
     body: Body | None
+    """Without one, a function that takes a `body` gets any JSON object, and checks it itself."""
 
 
 class Router:
@@ -131,7 +132,8 @@ class Router:
     ) -> Response:
         """`parsed` keeps the document of a try that gave up."""
         # A route without a body has no fields, so that a DELETE with `ids` cannot drop the collection.
-        document = parsed.pop() if parsed else parse(chunks, route.body.fields if route.body else {})
+        fields = route.body.fields if route.body else None if "body" in route.parameters else {}
+        document = parsed.pop() if parsed else parse(chunks, fields)
         try:
             if "collection" not in route.parameters:
                 return _call(route, dict(arguments), document)
@@ -197,6 +199,8 @@ class Api(Router):
 def _call(route: Route, arguments: dict[str, Any], document: dict[str, Any]) -> Response:
     if route.body:
         arguments["body"] = route.body.read(arguments.get("collection"), dict(document))
+    elif "body" in route.parameters:
+        arguments["body"] = document
     result = route.function(**arguments)
     return result if isinstance(result, Response) else reply(result, route.status)
 

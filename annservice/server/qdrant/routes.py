@@ -18,7 +18,6 @@ from annservice.server.http.problems import HEADERS, detail_of, status_of
 from annservice.server.qdrant import aliases, config, older, payload_indexes, queries, reading, updates
 from annservice.server.qdrant.documents import Document, check_list, members
 from annservice.server.routing import Route, Router, reply
-from annservice.server.schemas import Body
 from annservice.server.service import Service
 from annservice.store import LocalDatabase
 from annservice.store.limits import check_payload_bytes
@@ -28,7 +27,6 @@ from annservice.version import __version__
 API_VERSION = "1.20.0"
 """Clients warn when their own is more than one minor version away."""
 
-_ANY_OBJECT = Body("Qdrant", None, lambda _, document: document, {})
 _SHARED = {"/healthz": ("/healthz", "/livez"), "/readyz": ("/readyz",), "/metrics": ("/metrics",)}
 _Rewrite = Callable[[Any], Document]
 
@@ -50,8 +48,7 @@ def create_router(service: Service, own: Iterable[Route]) -> Router:
             return {"result": result, "status": "ok", "time": perf_counter() - started}
 
         access = Access.FULL if pool is service.write_pool else Access.READ
-        body = _ANY_OBJECT if "body" in taken else None
-        router.add(Route(method, path, access, pool, brief, 200, (), answer, taken, body))
+        router.add(Route(method, path, access, pool, brief, 200, (), answer, taken, None))
 
     read, long, write, status = service.read_pool, service.long_pool, service.write_pool, service.status_pool
     # Routes are tried in order, so the one that must be cheapest comes first.
@@ -65,7 +62,7 @@ def create_router(service: Service, own: Iterable[Route]) -> Router:
     add("POST ~/points", read, reading.retrieve)
     add("GET ~/points/{id}", read, reading.get_point)
     add("POST ~/points/scroll", read, reading.scroll)
-    add("POST ~/points/count", read, reading.count)
+    add("POST ~/points/count", read, reading.count, brief=True)
     add("POST ~/facet", read, reading.facet)
     for line, operation in (
         ("PUT ~/points", updates.upsert),

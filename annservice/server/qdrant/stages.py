@@ -119,11 +119,11 @@ class StageReader:
             # A projected field no longer has the vector that was written.
             afford()
             self.examples += stored_ids(self._collection, [operand], "query")
-            query = stored_row(self._collection, self.examples[-1], field)
+            row = stored_row(self._collection, self.examples[-1], field)
         else:
-            query = field.check_query(self._vector(field, operand, given, "query"), "query")
+            row = field.check_query(self._vector(field, operand, given, "query"), "query")
         return Nearest(
-            field, query, None if mmr is None else _mmr(field, mmr, count_in(given, "limit", DEFAULT_LIMIT))
+            field, row, None if mmr is None else _mmr(field, mmr, count_in(given, "limit", DEFAULT_LIMIT))
         )
 
     def _vector(self, field: AnyField, value: object, given: Document, place: str) -> Any:

@@ -58,6 +58,7 @@ def upsert(collection: OpenCollection, body: object) -> Write:
     )
     if ("points" in given) == ("batch" in given):
         raise InvalidInput("An upsert takes either points or a batch. Pass exactly one of them.")
+    payloads: object
     if "points" in given:
         points = [members(*each, ("payload",), "id", "vector") for each in placed(given["points"], "points")]
         ids, payloads = [point["id"] for point in points], [point.get("payload") for point in points]
