@@ -8,7 +8,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,7 @@ from tests.servers import Server, running_server
 
 # With the default δ, the promise and not the recall would set the pace.
 CALIBRATED: dict[str, Any] = {"guarantee": "calibrated", "recall": RECALL, "delta": LOOSE_DELTA}
+SEARCH = "/v1/collections/points/search"
 _JSON = {"Content-Type": "application/json"}
 _MOST_SCRIPTS = 128
 """pgbench takes no more, and each holds one query."""
@@ -100,17 +101,33 @@ def filled_server(
 
 
 @contextmanager
-def ours(dataset: Dataset, folder: Path, *flags: str, **settings: Any) -> Iterator[list[Contender]]:
-    with filled_server(dataset, folder, *flags, **settings) as (server, seconds):
-        url, pid = f"{server.url}/v1/collections/points/search", server.process.pid
-        bodies = [encode(vector=query, k=K) for query in dataset.test]
-        recall = _recall(dataset, _hit_ids(_answers(url, bodies)))
-        name = " ".join([settings.get("guarantee", "proven"), *flags])
-        found = [Contender(name, pid, recall, seconds, partial(wrk, url, bodies), server.url)]
-        if settings:
-            bodies, recall = _filtered(dataset, url)
-            found.append(Contender("calibrated, 10% filter", pid, recall, seconds, partial(wrk, url, bodies)))
-        yield found
+def proven(dataset: Dataset, folder: Path, *flags: str) -> Iterator[list[Contender]]:
+    with filled_server(dataset, folder, *flags) as (server, seconds):
+        yield [_searching(" ".join(["proven", *flags]), dataset, server, seconds)]
+
+
+@contextmanager
+def calibrated(dataset: Dataset, folder: Path) -> Iterator[list[Contender]]:
+    with filled_server(dataset, folder, "--qdrant-port", "0", **CALIBRATED) as (server, seconds):
+        plain = _searching("calibrated", dataset, server, seconds)
+        bodies, recall = _filtered(dataset, server.url + SEARCH)
+        run = partial(wrk, server.url + SEARCH, bodies)
+        filtered = replace(plain, name="calibrated, 10% filter", recall=recall, run=run)
+        url = f"{server.qdrant_url}/collections/points/points/query"
+        bodies = [encode(query=query, limit=K, with_payload=True) for query in dataset.test]
+        ids = [[point["id"] for point in answer["result"]["points"]] for answer in _answers(url, bodies)]
+        run = partial(wrk, url, bodies)
+        yield [
+            plain,
+            filtered,
+            replace(plain, name="calibrated, Qdrant's API", recall=_recall(dataset, ids), run=run),
+        ]
+
+
+def _searching(name: str, dataset: Dataset, server: Server, load_seconds: float) -> Contender:
+    url, bodies = server.url + SEARCH, [encode(vector=query, k=K) for query in dataset.test]
+    recall = _recall(dataset, _hit_ids(_answers(url, bodies)))
+    return Contender(name, server.process.pid, recall, load_seconds, partial(wrk, url, bodies), server.url)
 
 
 def _filtered(dataset: Dataset, url: str) -> tuple[list[bytes], float]:

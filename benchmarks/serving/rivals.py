@@ -1,10 +1,10 @@
 """Whole services under the same load, and the Python clients beside a bare loop of httpx."""
 
 import asyncio
+import os
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
@@ -23,8 +23,9 @@ from benchmarks.serving.workload import K, encode
 
 CONTENDERS: dict[str, Callable[..., Any]] = {
     "bare": contenders.bare,
-    "calibrated": partial(contenders.ours, **contenders.CALIBRATED),
-    "proven": contenders.ours,
+    "calibrated": contenders.calibrated,
+    "proven": contenders.proven,
+    "workers": lambda dataset, folder: contenders.proven(dataset, folder, "--workers", "2"),
     "chroma": contenders.chroma,
     "pgvector": contenders.pgvector,
 }
@@ -35,6 +36,8 @@ class Figures(NamedTuple):
     cpu_us: float
     p99_ms: float
     memory_mib: float
+    server_cores: float
+    generator_cores: float
 
 
 def compare(
@@ -58,9 +61,23 @@ def compare(
             else []
         )
     print_table(
-        [dataset.name, "recall", "searches a second", "CPU µs a search", "p99 ms", "memory MiB", "load s"],
         [
-            [each.name, f"{each.recall:.4f}", *(f"{x:,.{x < 20:d}f}" for x in (*found, each.load_seconds))]
+            dataset.name,
+            "recall",
+            "searches a second",
+            "CPU µs a search",
+            "p99 ms",
+            "memory MiB",
+            "server's cores",
+            "generator's cores",
+            "load s",
+        ],
+        [
+            [
+                each.name,
+                f"{each.recall:.4f}",
+                *(f"{x:,.{2 * (x < 20)}f}" for x in (*found, each.load_seconds)),
+            ]
             for each, found in zip(running, figures.values(), strict=True)
         ],
     )
@@ -69,6 +86,8 @@ def compare(
         ("rate", "calibrated", "Chroma", {"at_least": 10}),
         ("rate", "proven", "Chroma", {"at_least": 6}),
         ("rate", "calibrated, 10% filter", "calibrated", {"at_least": 0.4}),
+        ("rate", "calibrated, Qdrant's API", "calibrated", {"at_least": 0.7}),
+        ("rate", "proven --workers 2", "proven", {"at_least": 1.5}),
     ]
     checks = [
         Check(f"{what}: {a} to {b}", getattr(figures[a], what) / getattr(figures[b], what), **target)
@@ -79,11 +98,12 @@ def compare(
 
 
 def _measure(contender: Contender, connections: int, seconds: int) -> Figures:
-    before = cpu_seconds(contender.pid)
+    before, generator_before = cpu_seconds(contender.pid), sum(os.times()[2:4])
     load = contender.run(connections, seconds)
     time.sleep(0.2)  # A server's processes end with their connections, and only then count for their parent.
-    cpu = cpu_seconds(contender.pid) - before
-    return Figures(load.rate, cpu / load.searches * 1e6, load.p99_ms, memory_mib(contender.pid))
+    cpu, generator = cpu_seconds(contender.pid) - before, sum(os.times()[2:4]) - generator_before
+    cores = cpu / load.seconds, generator / load.seconds
+    return Figures(load.rate, cpu / load.searches * 1e6, load.p99_ms, memory_mib(contender.pid), *cores)
 
 
 def _clients(dataset: Dataset, bare_url: str, url: str) -> list[Check]:
