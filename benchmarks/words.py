@@ -135,6 +135,7 @@ def speed(db: annservice.Database, glosses: list[str], vectors: Path | None, sec
     texts, rng = glosses[QUERIES:], np.random.default_rng(1)
     kinds = {
         "2 words": [" ".join(rng.permutation(each)[:2]) for each in held_out],
+        "2 long words": [" ".join(sorted(each, key=len)[-2:]) for each in held_out],
         "a whole gloss": [" ".join(each) for each in held_out],
     }
     stored = db.create_collection("glosses", fields={})
