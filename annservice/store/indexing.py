@@ -166,6 +166,7 @@ class Indexer(Patcher):
         keys: Collection[str],
         known: Mapping[str, Column],
     ) -> dict[str, Column]:
+        assert isinstance(part.data, Segment)
         return self._prepared.pop(part.data, {}) | dict(known)
 
     def _save(self) -> None:

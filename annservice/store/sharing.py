@@ -20,7 +20,9 @@ class Share:
 
     def __init__(self, path: Path | None, file_storage: StorageFactory, read_only: bool) -> None:
         kind = ReadOnlyManager if read_only else CollectionManager
-        self.manager = kind(None, file_storage) if path is None else self._join(kind, path, file_storage)
+        self.manager = (
+            CollectionManager(None, file_storage) if path is None else self._join(kind, path, file_storage)
+        )
         try:
             self.manager.check_locked()
         except BaseException:

@@ -163,7 +163,7 @@ class Follower(OpenCollection):
         self._segments = {name: self._segments[name] for name in ledger.segments}
         try:
             snapshot = (
-                self._after(old.snapshot, entry, catalog, rows)
+                self._changed(old.snapshot, entry, catalog, rows)
                 if old and entry
                 else self._read(catalog, rows)
             )
@@ -210,7 +210,7 @@ class Follower(OpenCollection):
             Snapshot(ledger.generation, ledger.count, ids, unindexed, Revision(), states, schema)
         )
 
-    def _after(
+    def _changed(
         self, old: Snapshot, entry: journal.Entry, catalog: ReadOnlyCatalog, rows: Mapping[str, FollowedRows]
     ) -> Snapshot:
         ledger, edited = catalog.ledger, entry.all_edited()

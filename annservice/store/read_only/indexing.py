@@ -15,7 +15,7 @@ from annservice.core.arrays import Array, concatenated
 from annservice.core.errors import Corrupt
 from annservice.core.segments.segment import Part
 from annservice.store.disk.catalog import Catalog
-from annservice.store.patching import Patcher, most_edits
+from annservice.store.patching import Patcher, most_edits, place
 from annservice.store.payload import files
 from annservice.store.payload.column import Column
 from annservice.store.payload.index import PayloadIndex
@@ -85,7 +85,7 @@ class IndexesInMemory(Patcher):
         return Column.of(pieces, len(part.data), edits)
 
     def _from_file(self, part: Part[Any], key: str) -> Column | None:
-        path = self._folder / files.file_name(part.data.name, key)
+        path = self._folder / files.file_name(place(part), key)
         try:
             if found := files.read_column(path, self._catalog.ledger):
                 files.edited_since(self._catalog, found[2].edits)

@@ -2,7 +2,7 @@
 
 import os
 import weakref
-from collections.abc import Iterator, Mapping, Set
+from collections.abc import Callable, Iterator, Mapping, Set
 from contextlib import suppress
 
 from annservice.core.concurrency import hurry
@@ -44,7 +44,7 @@ class FollowedNames(Names):
         self.collections = _Published(layout)  # type: ignore[assignment]
         self.known_aliases: Mapping[str, str] = {}
         self._status: object = None
-        self._close_file = weakref.finalize(self, int)
+        self._close_file: Callable[[], object] = lambda: None
 
     @property
     def aliases(self) -> Mapping[str, str]:

@@ -54,7 +54,7 @@ class FollowedRows:
         def without_gone(part: Part[Any]) -> Part[Any]:
             return part.without(gone) if len(gone) else part
 
-        kept = {part.data.name: part for part in old.segments}
+        kept = {part.data.name: part for part in old.parts if isinstance(part.data, Segment)}
         parts = [
             without_gone(kept[name]) if name in kept else Part.masked(new := load(name), alive_in(new))
             for name in store.ledger.segments
