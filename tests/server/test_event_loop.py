@@ -30,7 +30,9 @@ def service(tmp_path_factory):
     service.open()
     payloads = [{"n": n, "word": f"w{n % 7}", "pad": "x" * 300_000 * (n == 5)} for n in range(POINTS)]
     for name in ("a", "b"):
-        points = service.database.create_collection(name, DIM, audit_share=0, seed=0)
+        points = service.database.create_collection(
+            name, DIM, seed=0, audit_share=0, fields={"word": {"type": "text"}}
+        )
         points.upsert(range(POINTS), VECTORS, payloads)
         points.optimize()
     yield service
@@ -86,6 +88,10 @@ async def held_by_a_thread(lock):
         ("search", QUERY),
         ("search", QUERY | {"filter": {"n": {"$gte": 1500}}}),
         ("near", QUERY | {"radius": 0.1}),
+        (
+            "query",
+            {"searches": [QUERY | {"k": 10}, {"field": "word", "vector": "w3"}], "with_payload": False},
+        ),
         ("points/get", {"ids": [1, 2]}),
         ("points/count", {"filter": {"word": "w1"}}),
     ],
@@ -106,9 +112,18 @@ async def test_a_short_call_stays_on_the_loop_once_it_has_its_plan_and_index(ser
         ("search", QUERY | {"filter": {"word": {"$contains": "1"}}}),
         ("search", QUERY | {"filter": {"n": {"$in": list(range(6, 2000))}}}),
         ("search", QUERY | {"group_by": "word"}),
+        ("query", {"searches": [QUERY] * 8}),
         ("points/get", {"ids": list(range(1000))}),
     ],
-    ids=["many hits", "a large payload", "a scan of strings", "a long filter", "groups", "many ids"],
+    ids=[
+        "many hits",
+        "a large payload",
+        "a scan of strings",
+        "a long filter",
+        "groups",
+        "many searches",
+        "many ids",
+    ],
 )
 async def test_a_long_call_leaves_the_loop_every_time(service, pooled, path, body):
     async with client_of(service) as client:

@@ -32,10 +32,10 @@ def add_routes(api: Api) -> None:
             ]
         }
 
-    @api.route(f"POST {COLLECTION}/query", Access.READ, service.read_pool, answers.Answer)
+    @api.route(f"POST {COLLECTION}/query", Access.READ, service.read_pool, answers.Answer, brief=True)
     def query(collection: OpenCollection, body: Query) -> Any:
         """Several searches on one snapshot, fused into one order or reranked by a field."""
-        return answer_to_json(fusing.query(collection, body))
+        return answer_to_json(fusing.query(collection, body, Fragment))
 
     @api.route(f"POST {COLLECTION}/near", Access.READ, service.read_pool, answers.Answer, brief=True)
     def near(collection: OpenCollection, body: Near) -> Any:

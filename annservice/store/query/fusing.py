@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import orjson
 
 from annservice.core.arrays import Array
 from annservice.core.concurrency.hurry import afford
@@ -18,11 +19,12 @@ from annservice.store.query.grouping import Groups
 from annservice.store.query.hits import make_hits
 from annservice.store.query.ranked import Ranked, explained, rank, scored
 from annservice.store.query.requests import Query, Search
-from annservice.store.snapshot import Snapshot
+from annservice.store.snapshot import Decode, Snapshot
+
+_WORK_OF_A_SEARCH, _WORK_OF_A_CANDIDATE = 1 << 20, 512
 
 
-def query(collection: OpenCollection, request: Query) -> Answer:
-    afford()
+def query(collection: OpenCollection, request: Query, decode: Decode = orjson.loads) -> Answer:
     options, leaves = request.options, request.leaves()
     compared = options.diversity is not None and dense_field([each.field for each in leaves])
     filters = [with_key(None, options.group_by)] if options.group_by else []
@@ -36,6 +38,9 @@ def query(collection: OpenCollection, request: Query) -> Answer:
         options = options._replace(with_vector=True) if own.with_vector else options
     if asked > MAX_HITS:
         raise TooLarge(f"The searches ask for {asked:,} hits, but the limit is {MAX_HITS:,}. Lower their k.")
+    if options.group_by or compared:
+        afford()
+    afford(_WORK_OF_A_SEARCH * len(leaves) + _WORK_OF_A_CANDIDATE * asked)
     snapshot = collection.snapshot_for(needs_of(filters) if filters else None, filtered)
     candidates, promises, account = _candidates(snapshot, request, explain)
     if options.group_by:
@@ -46,7 +51,7 @@ def query(collection: OpenCollection, request: Query) -> Answer:
         page = diverse_page(snapshot, compared, candidates, options)
     else:
         page = candidates.page(options.offset, options.k)
-    hits = make_hits(collection, snapshot, options, page.serials, page.distances)
+    hits = make_hits(collection, snapshot, options, page.serials, page.distances, decode)
     scored(hits)
     page.label(hits)
     return Answer(hits, None, account if explain else None, None, promises)
@@ -86,6 +91,7 @@ def _summed(serials: Array, shares: Array) -> Ranked:
 
 def _reranked(snapshot: Snapshot, search: Search, fused: Ranked) -> Ranked:
     """An exact search among the candidates. Those that tie keep their fused order."""
+    afford()
     field, state = search.field, snapshot.of(search.field)
     serials = fused.serials[state.holds(fused.serials)]
     # A field plans anew for each k, so this keeps to powers of two.
