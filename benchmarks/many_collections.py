@@ -19,7 +19,7 @@ import psutil
 
 import annservice
 from annservice.model.interface import Database
-from benchmarks.report import print_table
+from benchmarks.report import print_table, progress
 from tests.servers import running_server
 
 _DIM, _CLIENTS = 16, 4
@@ -112,16 +112,25 @@ def main() -> None:
     parser.add_argument("--points", type=int, default=10)
     parser.add_argument("--file-limit", type=int, default=1024)
     parser.add_argument("--starts", type=int, default=3, help="how often each start is timed")
+    parser.add_argument(
+        "--cache", type=Path, help="keep the data here, so that a later run need not write it"
+    )
+    parser.add_argument("--only-starts", action="store_true", help="search nothing, and only time the starts")
     options, usage = parser.parse_args(), Usage()
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = options.cache or temporary
         one = Trial(Path(folder, "one"), 1, options.points, options.file_limit)
         many = Trial(Path(folder, "many"), options.collections, options.points, options.file_limit)
         for trial in one, many:
-            with trial.served(usage) as (url, _):
-                trial.on_each(url, usage, trial.write)
-        with many.served(usage) as (url, _):
-            many.on_each(url, usage, many.search)
-            many.survey(url, usage)
+            if not trial.data.exists():
+                progress(f"writing {trial.collections:,}")
+                with trial.served(usage) as (url, _):
+                    trial.on_each(url, usage, trial.write)
+        if not options.only_starts:
+            progress("searching")
+            with many.served(usage) as (url, _):
+                many.on_each(url, usage, many.search)
+                many.survey(url, usage)
         starts = [(one.start_seconds(), many.start_seconds()) for _ in range(options.starts)]
     rows = [
         ["errors", f"{usage.errors.total():,}", "0"],
@@ -129,6 +138,8 @@ def main() -> None:
         ["most open files", f"{usage.files:,}", f"≤ {options.file_limit:,}"],
         ["most resident memory", f"{usage.resident / 2**20:,.0f} MiB", "< 1,024 MiB"],
     ]
+    if options.only_starts:
+        rows.clear()
     if starts:
         for_one, for_many = map(median, zip(*starts, strict=True))
         rows.append(["start to ready", f"{for_many:.2f} s, {for_many / for_one:.2f}× that for one", "≤ 3×"])
