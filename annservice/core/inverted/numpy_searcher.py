@@ -23,7 +23,8 @@ class NumpySearcher:
         if plan.scoring.has_idf:
             df = sum((np.bincount(terms, minlength=len(entries)) for _, terms, _ in shared), np.zeros(1))
             weights *= idf(df, plan.count)
-        masks, hits = matches and matches.masks(), []
+        masks = matches.masks() if matches else None
+        hits: list[tuple[float, int]] = []
         for (segment, place, first, _), (rows, terms, impacts) in zip(plan.steps, shared, strict=True):
             if plan.scoring.bm25:
                 impacts = plan.scoring.bm25.impacts(impacts, segment.lengths[rows], plan.mean_length)

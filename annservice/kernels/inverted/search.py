@@ -9,6 +9,7 @@ their terms, and so is the same in any segment.
 import math
 
 from annservice.core.arrays import Array
+from annservice.core.dense.sign_codes import LANES
 from annservice.core.inverted.entries import ENTRY
 from annservice.kernels.dense.heaps import key_of, keyed, pop, push, row_of, sink, sort_hits
 from annservice.kernels.filters import SELECTION_BYTES, Selection, as_selection, is_selected
@@ -32,7 +33,7 @@ from annservice.kernels.llvm.pointers import (
     prefetch,
     struct,
 )
-from annservice.kernels.llvm.simd import LANES, below, load, lowest_bit, splat
+from annservice.kernels.llvm.simd import below, load, lowest_bit, splat
 
 WINDOW = 1 << 15
 ABSENT = -math.inf
@@ -45,6 +46,7 @@ _NO_ID = 2**63 - 1
 _SCORING_COST, _COST_PER_TERM = 32, 8
 """Scoring a row takes as long as adding this many postings."""
 _HIT_COST, _POSTING_WORK = 256, 8
+"""For a hurried search: the postings that one hit is worth, and the work of one posting."""
 _ROUNDING = 2.0**-50
 _KEY_ROUNDING, _SMALLEST_KEY, _LARGEST_KEY = 1 - 2.0**-22, 1e-37, 1e38
 """The queue's keys are float32."""
@@ -289,14 +291,9 @@ def _score(search: InvertedSearch, step: InvertedStep, row: int) -> float:
             at, place = _place_of(query, asked, _term(own, each)), each
         if _term(query, at) == _term(own, place):
             tf = _weight(own, place)
-            score += _product(search.weights[at], tf, plan.gain, norm)
+            score += search.weights[at] * (tf * plan.gain / (tf + norm) if plan.gain else tf)
             shares = True
     return score if shares else ABSENT
-
-
-@inlined
-def _product(weight: float, tf: float, gain: float, norm: float) -> float:
-    return weight * (tf * gain / (tf + norm) if gain else tf)
 
 
 @kernel
