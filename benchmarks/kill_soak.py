@@ -1,6 +1,7 @@
 """Kills a real server with SIGKILL again and again, and after each restart compares it with what it acknowledged.
 
-Two clients create, write, compact and drop at random, while the server seals and merges by itself.
+Two clients create, write, compact and drop at random, while the server seals and merges by itself. One has a
+collection of vectors alone. The other has fields of all four types, and adds and drops one more.
 """
 
 import argparse
@@ -13,10 +14,13 @@ from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import annservice
+from annservice import Point
 from benchmarks.forking_server import ForkingServer
 from benchmarks.report import print_table
 
@@ -24,9 +28,27 @@ IDS = 2000
 # A kill comes after some requests and then some time, so that a slow machine gets as far as a fast one.
 MOST_REQUESTS, LONGEST_DELAY = 10, 0.03
 OPERATIONS = {"upsert": 10, "delete": 2, "set_payload": 2, "optimize": 3, "drop": 1}
+ON_FIELDS = {"set_fields": 4, "add_or_drop_field": 4}
+FIELDS: dict[str, dict[str, Any]] = {
+    "image": {"type": "dense", "dim": 2},
+    "splade": {"type": "sparse"},
+    "tokens": {"type": "multi", "dim": 2},
+    "text": {"type": "text"},
+}
+QUERIES = {
+    "vector": [0, 0, 0],
+    "image": [0, 0],
+    "splade": {"indices": [0], "values": [1]},
+    "tokens": [[1, 0]],
+}
+WORDS = "gate", "fence", "door"
 
-State = dict[int, tuple[list[float], dict[str, int]]] | None
-"""Each point's vector and payload, or None for a collection that does not exist."""
+
+class State(NamedTuple):
+    """That of a collection that exists."""
+
+    points: dict[int, Point]
+    has_extra_field: bool = False
 
 
 @dataclass
@@ -39,19 +61,20 @@ class Outcome:
 class Client:
     """Works on one collection, and knows the states that it may be in: before or after the last request."""
 
-    def __init__(self, name: str, seed: int) -> None:
-        self.name = name
+    def __init__(self, name: str, seed: int, has_fields: bool) -> None:
+        self.name, self._has_fields = name, has_fields
+        self._operations = OPERATIONS | ON_FIELDS if has_fields else OPERATIONS
         self.acknowledged: Counter[str] = Counter()
         self._random = random.Random(seed)
-        self._before: State = None
-        self._after: State = None
+        self._before: State | None = None
+        self._after: State | None = None
 
     def work_until_killed(self, db: annservice.Database, answered: threading.Semaphore) -> str:
         """Returns the operation that was under way."""
         operation = "create"
         try:
             while True:
-                [chosen] = self._random.choices(list(OPERATIONS), list(OPERATIONS.values()))
+                [chosen] = self._random.choices(list(self._operations), list(self._operations.values()))
                 operation = "create" if self._before is None else chosen
                 request, self._after = self._plan(db, operation)
                 request()
@@ -63,39 +86,88 @@ class Client:
         finally:
             answered.release(MOST_REQUESTS)
 
-    def _plan(self, db: annservice.Database, operation: str) -> tuple[Callable[[], object], State]:
+    def _plan(self, db: annservice.Database, operation: str) -> tuple[Callable[[], object], State | None]:
         if self._before is None:
-            return lambda: db.create_collection(self.name, dim=3, seed=0), {}
+            return lambda: db.create_collection(
+                self.name, dim=3, fields=FIELDS if self._has_fields else None, seed=0
+            ), State({})
         if operation == "drop":
             return lambda: db.drop_collection(self.name), None
-        collection, points = db.collection(self.name), self._before
+        collection, (points, has_extra) = db.collection(self.name), self._before
         ids, stamp = (
             self._random.sample(range(IDS), self._random.choice([1, 50, 700])),
             self._random.randrange(1 << 20),
         )
+        new = {id: self._point(id, stamp) for id in ids}
+        vectors, payloads = [p.vector for p in new.values()], [p.payload for p in new.values()]
+        columns = {
+            name: [(p.fields or {}).get(name) for p in new.values()] for name in QUERIES.keys() - {"vector"}
+        }
+        stored, edit = points.keys() & ids, {"edited": stamp, "text": WORDS[stamp % 3]}
+        request: Callable[[], object] = collection.optimize
         if operation == "upsert":
-            new = {id: ([id, stamp, id * stamp % 997], {"written": stamp}) for id in ids}
-            return lambda: collection.upsert(ids, *zip(*new.values(), strict=True)), points | new
-        if operation == "delete":
-            return lambda: collection.delete(ids), {id: points[id] for id in points.keys() - ids}
-        if operation == "set_payload":
-            edited = {id: (points[id][0], points[id][1] | {"edited": stamp}) for id in points.keys() & ids}
-            return lambda: collection.set_payload(ids, {"edited": stamp}), points | edited
-        return collection.optimize, points
+            request = partial(
+                collection.upsert, ids, vectors, payloads, fields=columns if self._has_fields else None
+            )
+            points = points | new
+        elif operation == "delete":
+            request, points = partial(collection.delete, ids), {id: points[id] for id in points.keys() - ids}
+        elif operation == "set_payload":
+            request = partial(collection.set_payload, ids, edit)
+            points = points | {
+                id: replace(points[id], payload={**(points[id].payload or {}), **edit}) for id in stored
+            }
+        elif operation == "set_fields":
+            request = partial(collection.set_fields, ids, {"vector": vectors, **columns})
+            points = points | {id: replace(new[id], payload=points[id].payload) for id in stored}
+        elif operation == "add_or_drop_field":
+            add = partial(collection.add_field, "extra", {"type": "text", "source": "text"})
+            request, has_extra = partial(collection.drop_field, "extra") if has_extra else add, not has_extra
+        return request, State(points, has_extra)
+
+    def _point(self, id: int, stamp: int) -> Point:
+        """With further fields, the bits of a number say which ones it has."""
+        mixed = (id + 1) * stamp % 997
+        vector, payload = [float(id), stamp, mixed], {"written": stamp, "text": WORDS[mixed % 3]}
+        if not self._has_fields:
+            return Point(id, vector, payload)
+        values = {
+            "image": [id, stamp],
+            "splade": {"indices": [0, 1 + id], "values": [1, stamp]},
+            "tokens": [[1, stamp]],
+        }
+        kept = {name: value for bit, (name, value) in enumerate(values.items()) if mixed >> bit & 1}
+        return Point(id, vector if mixed & 24 else None, payload, kept)
 
     def recovered(self, db: annservice.Database) -> bool:
-        found: State = None
+        found = None
         if self.name in db.collections():
-            hits = db.collection(self.name).search([0, 0, 0], k=IDS, with_vector=True).hits
-            found = {hit.id: (hit.vector, hit.payload) for hit in hits}
+            collection = db.collection(self.name)
+            fields, points = collection.info()["fields"], collection.scroll(limit=IDS).points
+            found = State({int(point.id): point for point in points}, "extra" in fields)
+            if not all(_finds_all(collection, name, points) for name in ["vector", *fields]):
+                return False
         allowed = found in (self._before, self._after)
         self._before = self._after = found
         return allowed
 
 
+def _finds_all(collection: annservice.Collection, name: str, points: list[Point]) -> bool:
+    """Whether a field's index has just the points that it should."""
+
+    def hits(query: object) -> list[int | str]:
+        return sorted(hit.id for hit in collection.search(query, k=IDS, field=name, with_payload=False).hits)
+
+    if name in QUERIES:
+        return hits(QUERIES[name]) == [
+            p.id for p in points if {"vector": p.vector, **(p.fields or {})}.get(name)
+        ]
+    return all(hits(word) == [p.id for p in points if (p.payload or {})["text"] == word] for word in WORDS)
+
+
 def soak(folder: Path, kills: int, seed: int) -> Outcome:
     moments, outcome = random.Random(seed), Outcome()
-    clients = [Client(name, moments.getrandbits(32)) for name in ("first", "second")]
+    clients = [Client(name, moments.getrandbits(32), name == "fields") for name in ("vectors", "fields")]
     with closing(ForkingServer(folder / "data", folder / "log")) as server, ThreadPoolExecutor() as pool:
         for kill in range(kills + 1):
             with ExitStack() as outliving:
@@ -131,7 +203,7 @@ def main() -> None:
         ["Operation", "Acknowledged", "Under way at a kill"],
         [
             [name, str(outcome.acknowledged[name]), str(outcome.interrupted[name])]
-            for name in ["create", *OPERATIONS]
+            for name in ["create", *OPERATIONS, *ON_FIELDS]
         ],
     )
     print(f"{arguments.kills} kills, {len(outcome.faults)} faults (target: 0)", *outcome.faults, sep="\n")

@@ -10,8 +10,11 @@ from annservice.store import LocalDatabase
 DESCRIPTIONS = {
     "corrupt": "1 if the collection is damaged or cannot be opened.",
     "points": "Points stored.",
-    "segments": "Sealed segments.",
+    "segments": "Sealed segments of the field `vector`.",
     "bytes": "Size of the collection.",
+    "field_points": "Points that have a value in a further field.",
+    "field_segments": "Sealed segments of a further field.",
+    "field_bytes": "Size of a further field.",
     "searches_total": "Queries answered.",
     "points_screened_total": "Points whose bit codes were compared with a query's.",
     "points_verified_total": "Points whose exact distance to a query was computed.",
@@ -43,7 +46,17 @@ def _samples(info: Info, work: dict[str, Any]) -> Iterator[Sample]:
     yield "points", named, info["count"]
     yield "segments", named, info["index"]["segments"]
     yield "bytes", named, info["bytes"]
-    placement = info["cluster"]["placement"] if info["cluster"] else []
+    for field, described in info["fields"].items():
+        yield "field_points", {**named, "field": field}, described["count"]
+        yield "field_segments", {**named, "field": field}, described["index"]["segments"]
+        yield "field_bytes", {**named, "field": field}, described["bytes"]
+    # Prometheus takes an empty label for an absent one, so the series of `vector` keep their identity.
+    dense = {"": info} | {
+        field: described for field, described in info["fields"].items() if "audit" in described
+    }
+    placement = [
+        segment for each in dense.values() if each["cluster"] for segment in each["cluster"]["placement"]
+    ]
     for worker in sorted({worker for segment in placement for worker in segment["workers"]}):
         sizes = [segment["bytes"] for segment in placement if worker in segment["workers"]]
         yield "cluster_held_segments", {**named, "worker": worker}, len(sizes)
@@ -52,11 +65,12 @@ def _samples(info: Info, work: dict[str, Any]) -> Iterator[Sample]:
         yield "searches_total", {**named, "method": method, "guarantee": guarantee}, searches
     yield "points_screened_total", named, work["screened"]
     yield "points_verified_total", named, work["verified"]
-    yield "promise_alarm", named, info["audit"]["alarm"]
-    for promise in info["audit"]["promises"]:
-        labels = named | {key: str(promise[key]) for key in ("guarantee", "k", "eps", "delta")}
+    yield "promise_alarm", named, any(each["audit"]["alarm"] for each in dense.values())
+    for field, promise in ((field, p) for field, each in dense.items() for p in each["audit"]["promises"]):
+        labels = (
+            named | {"field": field} | {key: str(promise[key]) for key in ("guarantee", "k", "eps", "delta")}
+        )
         labels["target_recall"] = "" if promise["target_recall"] is None else str(promise["target_recall"])
-        # Prometheus takes an empty label for an absent one, so unfiltered series keep their identity.
         labels["filtered"] = "true" if promise["filtered"] else ""
         yield "audited_queries", labels, promise["queries"]
         yield "audited_recall", labels, promise["recall"]

@@ -117,6 +117,35 @@ async def test_the_client_for_await(keyed, tmp_path):
         assert copy.collection("axes").count() == 3
 
 
+async def test_fields_for_await(keyed):
+    async with annservice.connect_async(keyed.url, FULL_KEY) as db:
+        notes = await db.create_collection("awaited", fields={"image": {"type": "dense", "dim": 2}})
+        await notes.upsert([1, 2], None, [{"text": "a gate"}, {}], fields={"image": [[1, 0], None]})
+        assert (await notes.add_field("text", {"type": "text"}))["fields"]["text"]["count"] == 1
+        assert await notes.set_fields([1, 2], {"image": [None, [0, 1]]}) == 2
+        answers = await asyncio.gather(
+            notes.search("gate", field="text"), notes.search([0, 0], field="image")
+        )
+        assert [[hit.id for hit in answer.hits] for answer in answers] == [[1], [2]]
+        assert list((await notes.drop_field("image"))["fields"]) == ["text"]
+        await db.drop_collection("awaited")
+
+
+def test_a_split_batch_of_fields_is_checked_whole_and_counted_once(db, monkeypatch):
+    monkeypatch.setattr("annservice.client.encoding.REQUEST_BYTES", 60)
+    notes = db.create_collection("split-fields", fields={"splade": {"type": "sparse"}})
+    values = [{"indices": [n], "values": [1]} for n in range(5)]
+    with pytest.raises(annservice.InvalidInput, match=r"fields\['splade'\]\[6\] has the index 1 repeated"):
+        notes.upsert(range(7), fields={"splade": [*values, None, {"indices": [1, 1], "values": [1, 1]}]})
+    assert notes.count() == 0
+    generation = notes.info()["generation"]
+    notes.upsert(range(4))
+    assert notes.set_fields([0, 1, 2, 3, 0], {"splade": values}) == 4
+    assert [point.fields["splade"] for point in notes.get(range(4))] == [values[4], *values[1:4]]
+    assert notes.info()["generation"] > generation + 4
+    db.drop_collection("split-fields")
+
+
 async def test_the_blocking_client_works_inside_a_running_loop(db):
     assert db.create_collection("notebook", dim=1).optimize().state == "done"
 

@@ -18,6 +18,9 @@ needs_promtool = pytest.mark.skipif(
 def metrics(http, films):
     """The text of /metrics after two searches and a wait for their audit."""
     http.patch(films, json={"audit_share": 1}).raise_for_status()
+    http.put(f"{films}/fields/image", json={"type": "dense", "dim": 1}).raise_for_status()
+    id = http.post(f"{films}/points/scroll").json()["points"][0]["id"]
+    http.post(f"{films}/points/fields", json={"ids": [id], "fields": {"image": [[1]]}}).raise_for_status()
     for _ in range(2):
         http.post(f"{films}/search", json={"vector": [1, 2, 3], "k": 2, "method": "ladder"})
     for _ in range(500):
@@ -47,7 +50,7 @@ def test_metrics_describe_requests_collections_and_audits(metrics, films):
     assert not any(name in sample.labels.get("route", "") for sample in samples)
     assert total("requests_total", route=route, status="200") >= 2
     assert total("request_seconds_count", route=route) == total("requests_total", route=route)
-    assert total("points", collection=name) == 3
+    assert (total("points", collection=name), total("field_points", collection=name, field="image")) == (3, 1)
     assert total("searches_total", collection=name, guarantee="proven") == 2
     assert total("points_verified_total", collection=name) >= 4
     assert total("audited_recall", collection=name, k="2") == 1

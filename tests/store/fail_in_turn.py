@@ -19,18 +19,26 @@ from annservice.model.records import Batch
 OPERATIONS = {
     "create": lambda db: db.create_collection("c", dim=2, seed=0, exist_ok=True),
     "import": lambda db: db.import_batches("c", [Batch([[1, 1], [2, 2], [3, 3]], [1, 2, 3])]),
-    "upsert": lambda db: db.collection("c").upsert([1, "a"], [[4, 4], [5, 5]], [{"n": 1}, {"n": 2}]),
+    "upsert": lambda db: db.collection("c").upsert([1, "a"], [[4, 4], [5, 5]], [{"text": "a"}, {"n": 2}]),
     "delete": lambda db: db.collection("c").delete([2]),
+    "add a field": lambda db: db.collection("c").add_field("text", {"type": "text"}),
+    "set a field": lambda db: db.collection("c").set_fields([1, 3], {"vector": [None, [6, 6]]}),
     "seal and compact": lambda db: db.collection("c").optimize(),
     "set an alias": lambda db: db.set_alias("live", "c"),
     "drop an alias": lambda db: db.aliases() and db.drop_alias("live"),
+    "drop a field": lambda db: db.collection("c").info()["fields"] and db.collection("c").drop_field("text"),
     "drop": lambda db: db.collections() and db.drop_collection("c"),
 }
 
 
 def state(db):
     names = [*db.collections(), *db.aliases()]
-    return {name: db.collection(name).search([0, 0], with_vector=True).hits for name in names}
+
+    def of(collection):
+        words = [collection.search("a", field=field).hits for field in collection.info()["fields"]]
+        return collection.search([0, 0], with_vector=True).hits, words
+
+    return {name: of(db.collection(name)) for name in names}
 
 
 def copied(folder, name):

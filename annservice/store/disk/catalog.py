@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from annservice.core.concurrency.threads import raise_if_stopped
-from annservice.core.errors import Corrupt, DiskFull, Error
+from annservice.core.errors import Corrupt, DiskFull, Error, InvalidInput, TooLarge
 from annservice.core.segments.array_file import FORMAT_VERSION, check_version
 from annservice.model.requests import VECTOR
 from annservice.store.disk import journal
@@ -149,7 +149,7 @@ class Catalog:
                         )
                     self.put("ledger", ledger.record())
             except BaseException as error:
-                self.in_doubt |= not isinstance(error, DiskFull)
+                self.in_doubt |= not isinstance(error, DiskFull | InvalidInput | TooLarge)
                 raise
             try:
                 self.check_in_place()

@@ -10,6 +10,7 @@ from annservice.core.errors import Conflict, Corrupt, InvalidInput, TooLarge
 from annservice.core.metrics import L2
 from annservice.core.scalars import check_choice, shown
 from annservice.core.segments.segment import Part
+from annservice.model.columns import ColumnRules, no_such_field
 from annservice.model.names import check_name
 from annservice.model.payloads import encode_metadata
 from annservice.model.requests import MAX_FIELDS, VECTOR
@@ -42,6 +43,9 @@ class FieldSet:
         """The first text field of each key, as which `$text` cuts that key's strings."""
         self.languages = {key: field.language for key, field in self.texts.items()}
         self.requires_vector = VECTORLESS not in self.row_stores
+        self.rules = ColumnRules(
+            {name: field.source for name, field in self.fields.items()}, self.requires_vector
+        )
 
     @classmethod
     def stored(cls, catalog: Catalog, make_storage: MakeStorage) -> Self:
@@ -50,8 +54,7 @@ class FieldSet:
     def named(self, name: object) -> Field[Any, Any]:
         if isinstance(name, str) and name in self.fields:
             return self.fields[name]
-        fix = f"Pass one of: {', '.join(self.fields)}." if self.fields else "Add one with add_field."
-        raise InvalidInput(f"The collection has no field {shown(name)}. {fix}")
+        raise no_such_field(name, self.fields)
 
 
 def open_row_store(store: FieldStore, make_storage: MakeStorage) -> RowStore[Any, Any]:

@@ -7,7 +7,7 @@ import numpy as np
 import orjson
 
 from annservice.core.arrays import Array
-from annservice.model.columns import ColumnRules, Given
+from annservice.model.columns import Given
 from annservice.model.ids import check_ids, keys_of
 from annservice.model.lists import as_list, common_size, counting_gaps
 from annservice.model.payloads import encode_payloads
@@ -40,7 +40,7 @@ class Upsert(NamedTuple):
 
 def check_upsert(schema: FieldSet, batch: Batch) -> Upsert:
     """Whole points. Fields that follow the payloads get their values here, before the write takes any lock."""
-    sizes, columns = _columns(schema, _rules(schema).of_points(batch.vectors, batch.fields), batch.projected)
+    sizes, columns = _columns(schema, schema.rules.of_points(batch.vectors, batch.fields), batch.projected)
     ids = None if batch.ids is None else check_ids(batch.ids)
     payloads = None if batch.payloads is None else as_list(batch.payloads, "payloads", "JSON objects")
     size = common_size(sizes, ids=ids, payloads=payloads)
@@ -54,12 +54,8 @@ def check_upsert(schema: FieldSet, batch: Batch) -> Upsert:
 def check_values(schema: FieldSet, ids: object, fields: object) -> Upsert:
     """New values in some fields of stored points."""
     checked = check_ids(ids)
-    sizes, columns = _columns(schema, _rules(schema).of_changes(fields, len(checked)), projected=False)
+    sizes, columns = _columns(schema, schema.rules.of_changes(fields, len(checked)), projected=False)
     return Upsert(common_size(sizes, ids=checked), checked, columns)
-
-
-def _rules(schema: FieldSet) -> ColumnRules:
-    return ColumnRules({name: field.source for name, field in schema.fields.items()}, schema.requires_vector)
 
 
 def _columns(
