@@ -369,6 +369,13 @@ def test_an_unused_reader_lets_go_of_files_that_are_gone(writer, reader, tmp_pat
     eventually(lambda: not gone_but_open(), 20)
 
 
+def test_the_summary_of_a_collection_that_is_not_in_use_is_up_to_date(writer, reader):
+    written = filled(writer)
+    for left in (199, 198):
+        written.delete([left])
+        assert reader.summary("c").info["count"] == left
+
+
 def test_damage_is_named_and_forgotten_once_it_is_mended(writer, reader, tmp_path):
     filled(writer)
     writer.close()

@@ -4,6 +4,7 @@ SQLite has no checksums of its own, so every value here carries one.
 """
 
 import json
+import logging
 import math
 import time
 import zlib
@@ -25,7 +26,8 @@ from annservice.store.disk.sql import connect
 FILE_NAME = "catalog.sqlite"
 METADATA = "metadata"
 """The record of the user's own object, if there is one."""
-_PAUSE_FOR_READERS = 0.02
+_PAUSE_FOR_READERS, _SILENT_WAIT = 0.02, 10.0
+_log = logging.getLogger(__name__)
 _TABLES = (
     "records (name TEXT PRIMARY KEY, value BLOB NOT NULL, checksum INTEGER NOT NULL)",
     "ids (key PRIMARY KEY, quoted INTEGER NOT NULL, serial INTEGER NOT NULL) WITHOUT ROWID",
@@ -213,7 +215,11 @@ class Catalog:
                 self.writer.run("VACUUM")
                 with self.transaction() as ledger:
                     ledger.holds_deleted = False
+        warn_at = time.monotonic() + _SILENT_WAIT
         while not self.empty_log(math.inf):
+            if time.monotonic() > warn_at:
+                warn_at = math.inf
+                _log.warning("optimize waits for a read-only connection's call, such as an export, to end.")
             raise_if_stopped()
             time.sleep(_PAUSE_FOR_READERS)
 
