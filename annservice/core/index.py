@@ -36,7 +36,7 @@ from annservice.core.segments.merge_policy import SEAL_ROWS
 from annservice.core.segments.segment import Rows
 from annservice.core.segments.snapshot import Owner
 from annservice.core.segments.storage import Storage
-from annservice.core.vectors import as_numbers, check_vector, check_vectors
+from annservice.core.vectors import as_numbers, check_vector, check_vectors, rounded
 
 _FLOAT32 = np.dtype(np.float32)
 _MOST_THREADS = 4096
@@ -57,7 +57,9 @@ class Index:
     _kernels: Kernels = NumpyKernels()
 
     def __init__(self, dim: int, metric: str = "l2", **settings: Unpack[SettingKeywords]) -> None:
-        self._start(DenseSnapshot((), 0, Settings.of(dim, metric, **settings), Calibrations()), 0, 0)
+        if (checked := Settings.of(dim, metric, **settings)).on_disk:
+            raise InvalidInput("on_disk is true, but an Index lives in memory. Use a collection in a folder.")
+        self._start(DenseSnapshot((), 0, checked, Calibrations()), 0, 0)
 
     def _start(self, snapshot: DenseSnapshot, next_id: int, next_serial: int) -> None:
         self._owner, self._settings = Owner(snapshot), snapshot.settings
@@ -93,7 +95,8 @@ class Index:
 
     def add(self, vectors: ArrayLike, ids: ArrayLike | None = None) -> Array:
         """Add all the vectors or none, and return their ids. Automatic ids count up and are never reused."""
-        stored, owner = self._rows(vectors, "vectors"), self._owner
+        settings, owner = self._settings, self._owner
+        stored = rounded(self._rows(vectors, "vectors"), settings.dtype, settings.metric, "vectors")
         given = None if ids is None else _check_new_ids(ids, len(stored))
         with owner.lock:
             if given is None:

@@ -4,6 +4,7 @@ A row's score is the sum, over the query's vectors, of the best similarity with 
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -20,14 +21,17 @@ _LEAST_NORM = 1e-15
 class MaxSimSearcher:
     """Bounds in float32 rule rows out. The rest are scored one by one in float64, and so alike in any segment."""
 
-    def __init__(self, parts: Sequence[Part[RaggedSegment]], dim: int, normalizes: bool) -> None:
-        self._parts, self._dim, self._normalizes = parts, dim, normalizes
+    def __init__(
+        self, parts: Sequence[Part[RaggedSegment]], dim: int, normalizes: bool, dtype: np.dtype[Any]
+    ) -> None:
+        """`dtype` is that of the rows. Queries are float32."""
+        self._parts, self._dim, self._normalizes, self._dtype = parts, dim, normalizes, dtype
 
     def search(
         self, query: bytes, radius: float, matches: Matches | None, distances: Array, ids: Array
     ) -> int:
         """Fill `distances` and `ids` with the best hits, and return how many rows were scored in full."""
-        asked = self._vectors(query).astype(np.float64)
+        asked = np.frombuffer(query, np.float32).reshape(-1, self._dim).astype(np.float64)
         if self._normalizes:
             asked /= np.sqrt(squared_norms(asked))[:, None]
         chosen = list(map(np.flatnonzero, matches.masks() if matches else [p.mask() for p in self._parts]))
@@ -45,8 +49,8 @@ class MaxSimSearcher:
             distances[rank], ids[rank] = hit
         return len(hits)
 
-    def _vectors(self, values: bytes | Array) -> Array:
-        return np.frombuffer(values, np.float32).reshape(-1, self._dim)
+    def _vectors(self, values: Array) -> Array:
+        return np.frombuffer(values, self._dtype).reshape(-1, self._dim).astype(np.float32, copy=False)
 
     def _score(self, values: Array, query: Array) -> float:
         vectors = self._vectors(values).astype(np.float64)
@@ -59,7 +63,7 @@ class MaxSimSearcher:
         """Two rows: the least and the most that each of these can score."""
         weights = np.sqrt(squared_norms(query))
         directions = (query / np.where(weights, weights, 1)[:, None]).astype(np.float32)
-        offsets = offsets_of(sizes_of(part.data, rows)) // (4 * self._dim)
+        offsets = offsets_of(sizes_of(part.data, rows)) // (self._dtype.itemsize * self._dim)
         rounding = (self._dim + 8) * 2.0**-22 * weights.sum()
         bounds = np.empty((2, len(rows)))
         for batch in batches(offsets, _BATCH_NUMBERS // max(self._dim, len(directions))):

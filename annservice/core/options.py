@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, NamedTuple, Self, TypedDict
 
+import numpy as np
+
 from annservice.core.concurrency.forking import cached_property
 from annservice.core.declarations import (
     FLAG,
@@ -49,6 +51,11 @@ _RECALL = Option(number(0, 1), "For `calibrated`: the mean recall to reach as we
 _METRIC = Option(
     choice(list(METRICS), METRICS.__getitem__), "Smaller distances are always nearer.", L2.name, False
 )
+DTYPE = Option(
+    choice(["float32", "float16"]), "float16 rounds the stored vectors, which halves their size.", "float32"
+)
+_LADDER = Option(FLAG, "Whether to build the ladder and its tables.", True)
+_ON_DISK = Option(FLAG, "Whether to keep only codes in memory, and read vectors as they are needed.", False)
 _METHOD = Option(
     choice(["auto", *METHOD_NAMES]), "Forces a method. The promise holds for any.", "auto", False
 )
@@ -147,14 +154,19 @@ class Settings:
     seed: Annotated[int, Option(integer(0, 2**128 - 1), "For reproducible builds. It is never shown.")] = (
         field(repr=False)
     )
+    dtype: Annotated[str, DTYPE]
+    ladder: Annotated[bool, _LADDER]
+    on_disk: Annotated[bool, _ON_DISK]
 
     @classmethod
     def of(cls, dim: int, metric: str = L2.name, **given: Any) -> Self:
         refuse_others(given, declared(cls))
         values = checked(declared(cls), {"dim": dim, "metric": metric, **given})
         _check_eps(values["eps"], values["metric"])
+        if values["metric"].is_binary and values["dtype"] != DTYPE.default:
+            raise InvalidInput(f"dtype is {values['dtype']!r}, but {metric} stores bits. Leave dtype out.")
         replicas, bits = _ladder_shape(values["dim"], values["metric"])
-        graph = values["guarantee"] == "calibrated"
+        graph = values["guarantee"] == "calibrated" and not values["on_disk"]
         chosen = {"graph": graph, "replicas": replicas, "bits": bits, "seed": secrets.randbits(128)}
         return cls(**chosen | {name: value for name, value in values.items() if value is not None})
 
@@ -162,16 +174,32 @@ class Settings:
     def usual_search(self) -> SearchOptions:
         return self.search()
 
+    @property
+    def layout(self) -> tuple[int, np.dtype[Any]]:
+        """The columns and the dtype of stored vectors. Queries have the metric's own."""
+        columns, dtype = self.metric.layout(self.dim)
+        return columns, dtype if self.metric.is_binary else np.dtype(self.dtype)
+
+    @property
+    def keeps_on_disk(self) -> bool:
+        """Bit vectors are no larger than their codes would be, so they stay in memory."""
+        return self.on_disk and not self.metric.is_binary
+
     def record(self) -> dict[str, Any]:
         """The stored form, which `of` takes back."""
         return {name: getattr(self, name) for name in declared(Settings)} | {"metric": self.metric.name}
 
     def configured(self, given: Mapping[str, Any]) -> Self:
-        """These settings with the given ones changed. Turning to `calibrated` turns the graph on."""
+        """These settings with the given ones changed.
+
+        Turning to `calibrated` in memory turns the graph on. Turning to `on_disk` turns it off, since it is larger
+        than the vectors.
+        """
         changed = replace(self, **checked(CONFIGURABLE, given, self))
         _check_eps(changed.eps, self.metric)
-        if given.get("graph") is None and changed.guarantee == "calibrated" != self.guarantee:
-            return replace(changed, graph=True)
+        before, after = (each.guarantee == "calibrated" and not each.on_disk for each in (self, changed))
+        if given.get("graph") is None and (after > before or changed.on_disk > self.on_disk):
+            return replace(changed, graph=after)
         return changed
 
     def search(self, call: Options = SEARCH, /, **given: Any) -> SearchOptions:
@@ -205,7 +233,7 @@ def _check_arrangement(options: SearchOptions) -> SearchOptions:
     return options
 
 
-CONFIGURABLE = without(declared(Settings), "dim", "metric", "replicas", "bits", "seed")
+CONFIGURABLE = without(declared(Settings), "dim", "metric", "replicas", "bits", "seed", "dtype")
 
 # A collection has three settings more. Its projection is checked against `dim` and `metric`, where it is drawn.
 _PROJECTION = {
@@ -214,7 +242,11 @@ _PROJECTION = {
     "required": ["kind", "dim"],
 }
 AUDIT_SHARE = {
-    "audit_share": Option(number(0, 1), "The share of searches to score exactly in the background.", 0.01)
+    "audit_share": Option(
+        number(0, 1),
+        "The share of searches to score exactly in the background. If on disk and proven, it is 0 unless given.",
+        0.01,
+    )
 }
 METADATA = {
     "metadata": Option(Kind({"type": "object"}), "Your own JSON object, kept whole with the collection.")
@@ -255,6 +287,8 @@ class PromiseKeywords(TypedDict, total=False):
 
 class ConfigureKeywords(PromiseKeywords, total=False):
     graph: bool | None
+    ladder: bool | None
+    on_disk: bool | None
     audit_share: float | None
     metadata: dict[str, Any] | None
 
@@ -264,6 +298,8 @@ class SettingKeywords(PromiseKeywords, total=False):
     replicas: int | None
     bits: int | None
     seed: int | None
+    dtype: str | None
+    ladder: bool | None
 
 
 class CreateKeywords(SettingKeywords, ConfigureKeywords, total=False):

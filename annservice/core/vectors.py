@@ -80,6 +80,27 @@ def check_vector(values: ArrayLike, dim: int, metric: Metric, name: str = "vecto
     return check_vectors(array, dim, metric, name)[0]
 
 
+def rounded(stored: Array, dtype: str, metric: Metric, name: str) -> Array:
+    """Checked vectors as they are kept under the setting `dtype`."""
+    if metric.is_binary or stored.dtype == dtype:
+        return stored
+    with np.errstate(over="ignore", under="ignore"):
+        narrow = stored.astype(dtype)
+    for rows in row_slices(len(narrow), narrow[:1].nbytes):
+        if (infinite := np.isinf(narrow[rows])).any():
+            row, column = np.unravel_index(infinite.argmax(), infinite.shape)
+            fault = f"has {shown(stored[rows][row, column])} at position {column}, which does not fit"
+        elif metric.normalizes and not (has_direction := narrow[rows].any(axis=1)).all():
+            row, fault = has_direction.argmin(), "has no cosine distance, since it rounds to zero in"
+        else:
+            continue
+        raise InvalidInput(
+            f"{name}[{rows.start + row}] {fault} {dtype}. Scale the vectors to magnitudes "
+            f"of at most {np.finfo(dtype).max:,.0f} and not far below 1, or use the dtype float32."
+        )
+    return narrow
+
+
 def _wrong_length(name: str, length: int, dim: int) -> InvalidInput:
     return InvalidInput(f"{name} has {length} values, but dim is {dim}. Pass {dim} values.")
 

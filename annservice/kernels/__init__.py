@@ -7,6 +7,7 @@ from annservice.core.dense.rotation import draw_rotation
 from annservice.kernels import filters, projections
 from annservice.kernels.dense import trace_reading
 from annservice.kernels.dense.compiled import CompiledKernels
+from annservice.kernels.dense.postponing import disk_calls
 from annservice.kernels.dense.searcher import compiled_run
 from annservice.kernels.inverted import searcher as inverted_searcher
 
@@ -24,6 +25,7 @@ def warm_up() -> None:
     kernels.prune(points, 0, members, points[0], members.copy())
     trace_reading.read_traces.compile((types.int64,))  # type: ignore[attr-defined]
     compiled_run()
+    disk_calls()
     filters.warm_up()
     inverted_searcher.warm_up()
     projections.warm_up()

@@ -9,9 +9,10 @@ from annservice.core.arrays import Array
 from annservice.core.errors import InvalidInput, TooLarge
 from annservice.core.inverted.entries import row_of, summed_rows
 from annservice.core.metrics import Metric
+from annservice.core.options import DTYPE
 from annservice.core.scalars import shown
 from annservice.core.segments.ragged import column_of
-from annservice.core.vectors import as_numbers, check_vectors
+from annservice.core.vectors import as_numbers, check_vectors, rounded
 from annservice.model.analysis import check_length
 from annservice.model.sparse import from_mapping, is_mapping, is_sparse, sparse_rows
 
@@ -54,6 +55,7 @@ class MultiInput:
     field: str
     dim: int
     metric: Metric
+    dtype: str = DTYPE.default
 
     @property
     def _wanted(self) -> str:
@@ -71,7 +73,9 @@ class MultiInput:
         if vectors.ndim != 2 or not len(vectors):
             raise InvalidInput(f"{name} has shape {vectors.shape}. Pass {self._wanted}.")
         self.check_count(len(vectors), name)
-        return check_vectors(vectors, self.dim, self.metric, name).tobytes()
+        return rounded(
+            check_vectors(vectors, self.dim, self.metric, name), self.dtype, self.metric, name
+        ).tobytes()
 
     def check_count(self, count: int, name: str) -> None:
         if count > MAX_VECTORS:

@@ -89,15 +89,19 @@ class CollectionCache:
         try:
             collection = self.with_room(lambda: self._load(name))
         except Corrupt as error:
-            self.damage[name] = str(unreadable(name, error))
-            _log.error("%s", self.damage[name])
-            raise Corrupt(self.damage[name]) from error
+            raise self.note_damage(name, error) from error
         if closed:
             collection.recall(self._closed.pop(name).memory)
         hold = Hold(entry := Entry(collection))
         self.add(entry, is_use)
         self.make_room()
         return hold
+
+    def note_damage(self, name: str, error: Corrupt) -> Corrupt:
+        """Log it, and refuse to open the collection until it is checked."""
+        self.damage[name] = str(named := unreadable(name, error))
+        _log.error("%s", named)
+        return named
 
     def add(self, entry: Entry, is_use: bool = True) -> None:
         if is_use:

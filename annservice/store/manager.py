@@ -21,7 +21,14 @@ from annservice.core.concurrency.threads import searches
 from annservice.core.errors import Conflict, Corrupt, Error, NotFound, Unavailable
 from annservice.core.files import file_errors
 from annservice.core.resources import trim_heap
-from annservice.core.segments.storage import SEGMENT_SUFFIX, Codec, FileStorage, Storage, remove_file
+from annservice.core.segments.storage import (
+    SEGMENT_SUFFIX,
+    Codec,
+    FileStorage,
+    Storage,
+    remove_file,
+    segment_path,
+)
 from annservice.model.names import check_name
 from annservice.store.cache import CollectionCache, Summary, summary_of
 from annservice.store.disk.aliases import FILE_NAME as ALIASES_FILE
@@ -33,7 +40,7 @@ from annservice.store.holds import Entry, Hold
 from annservice.store.jobs import Jobs
 from annservice.store.maintenance import backups, checking
 from annservice.store.names import Names, no_such
-from annservice.store.open_collection import OpenCollection
+from annservice.store.open_collection import OpenCollection, unreadable
 
 StorageFactory = Callable[[Codec[Any], Path], FileStorage[Any]]
 
@@ -98,7 +105,7 @@ class CollectionManager:
             self.cache.close_if_unused(name)
 
     def verify_in_background(self) -> None:
-        """Open each collection once, so that damage is logged before a call meets it."""
+        """Verify all of each collection once, so that damage is logged before a call meets it."""
         self._unverified = sorted(self.names.collections, reverse=True)
         self._verifier.wake()
 
@@ -183,17 +190,29 @@ class CollectionManager:
     def _verify_next(self) -> float | None:
         if not self._unverified:
             return None
-        started = time.monotonic()
+        name, started = self._unverified.pop(), time.monotonic()
         try:
-            if not self.cache.last_summary(name := self._unverified.pop()):
-                self.hold(name, is_use=False).close()
-                self.cache.close_if_unused(name, keep_large=True)
+            self._verify(name)
         except (NotFound, Unavailable, Corrupt):
             pass  # It is gone, or its damage has been logged.
         except Error as error:
             _log.error("Collection %r cannot be opened, and the others are served. %s", name, error)
         # Beside searches it takes a tenth of the time.
         return 9 * (time.monotonic() - started) if searches.are_running() else 0.0
+
+    def _verify(self, name: str) -> None:
+        """What opening leaves unread is verified with no hold, so that a drop need not wait for it."""
+        with self.hold(name, is_use=False) as collection:
+            segments = [part.data for state in collection.snapshot.fields.values() for part in state.segments]
+        self.cache.close_if_unused(name, keep_large=True)
+        for segment in segments:
+            try:
+                segment.verify()
+            except Corrupt as error:
+                with self._exclusive(name):
+                    if self.layout and segment_path(self.layout.of(name), segment.name).exists():
+                        self.cache.discard(name, unreadable(name, error))
+                        raise self.cache.note_damage(name, error) from error
 
     def _load(self, name: str, create: Callable[[Catalog, Ledger], None] | None = None) -> OpenCollection:
         folder = self.folder.of(name) if self.folder else None

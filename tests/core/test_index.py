@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import annservice
 from annservice import Conflict, Index, InvalidInput
-from tests.core.support import INDEXES, METRICS, built, manifold
+from tests.core.support import INDEXES, METRICS, all_distances, built, judge, manifold
 
 
 @pytest.mark.parametrize("kernels", INDEXES)
@@ -222,3 +222,19 @@ def test_every_public_name_loads_and_type_checkers_see_the_same():
 
     assert sorted(alias.asname for line in block.body for alias in line.names) == annservice.__all__
     assert all(getattr(annservice, name) is seen[name] for name in annservice.__all__)
+
+
+@pytest.mark.parametrize("kernels", ["numpy", "compiled"])
+def test_float16_without_a_ladder_is_small_and_true_to_the_rounded_vectors(kernels, tmp_path):
+    points = manifold(np.random.default_rng(0), 2020, 101)
+    built(points[20:], "cosine", kernels, dtype="float16", ladder=False, graph=True).save(tmp_path / "index")
+    index = INDEXES[kernels].load(tmp_path / "index")
+    distances = all_distances(points[:20], points[20:].astype(np.float16), "cosine")
+    for options in ({}, {"method": "tables"}, {"delta": 0}):
+        assert not judge(index.search(points[:20], **options), distances)[0].any()
+    assert built(points, "cosine", kernels, dtype="float16", ladder=False).nbytes < points.nbytes
+
+
+def test_an_index_is_never_on_disk():
+    with pytest.raises(InvalidInput, match="Use a collection"):
+        INDEXES["numpy"](2, on_disk=True)

@@ -10,7 +10,7 @@ SCOPE = {"filter", "field"}
 DECLARED = {
     "PromiseKeywords": declared(options.Settings).keys() & options.SEARCH.keys(),
     "ConfigureKeywords": options.CONFIGURE,
-    "SettingKeywords": without(declared(options.Settings), "dim", "metric"),
+    "SettingKeywords": without(declared(options.Settings), "dim", "metric", "on_disk"),
     "CreateKeywords": without(options.CREATE, "dim", "metric"),
     "MethodKeywords": without(options.INDEX_NEAR, "radius"),
     "IndexSearchKeywords": without(options.INDEX_SEARCH, "k"),

@@ -9,6 +9,8 @@ import pytest
 
 import annservice
 from annservice import Corrupt
+from annservice.core.dense.ladder.build import Ladder
+from annservice.core.dense.tables.build import Tables
 from annservice.core.segments import array_file
 from annservice.core.segments.array_file import ArrayFile
 
@@ -98,13 +100,14 @@ def test_a_damaged_collection_is_named_and_the_others_are_served(data, damage, t
 
 def test_every_derived_array_is_verified_before_use_and_can_be_rebuilt(data, original):
     arrays = ArrayFile(file_of(data, "*.segment")).arrays
+    lazy = dict.fromkeys(Ladder.lazy_arrays(), "ladder") | dict.fromkeys(Tables.lazy_arrays(), "tables")
     for name in sorted(arrays.keys() - {"vectors", "ids", "serials"}):
         if not arrays[name].size:
             continue
         damage_array(data, name)
         with annservice.connect(data) as db:
             with pytest.raises(Corrupt, match=name):
-                answers(db)
+                db.collection("hurt").near([0, 0, 0], 1e-6, method=lazy.get(name, "auto"))
             assert not db.check()["ok"]
             [hurt, _] = db.check(repair=True)["collections"]
             assert (hurt["ok"], len(hurt["repaired"])) == (True, 1)

@@ -164,4 +164,4 @@ class ClusterStorage(FileStorage[DenseSegment]):
         self._vectors[name] = vectors
         self._cluster.set_segments({key: Load(str(self.folder), mapped.nbytes)})
         weakref.finalize(vectors, self._cluster.set_segments, {key: None})
-        return replace(mapped, values=vectors), key
+        return replace(mapped, values=vectors, file=None), key

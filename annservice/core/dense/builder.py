@@ -11,24 +11,28 @@ import numpy as np
 from annservice.core.arrays import Allocate, Array, round_up, row_slices, squared_norms
 from annservice.core.concurrency.threads import run_all
 from annservice.core.dense.euclidean import EuclideanSpace
+from annservice.core.dense.fine_codes import FineCodes
 from annservice.core.dense.kernels import Kernels
 from annservice.core.dense.method import Draft
-from annservice.core.dense.methods import METHODS
+from annservice.core.dense.methods import METHODS, methods_of, suits
 from annservice.core.dense.partition import LivingRows, partition
 from annservice.core.dense.segment import DensePart, DenseSegment, Structure
 from annservice.core.dense.sign_codes import LANES
 from annservice.core.metrics import METRICS
 from annservice.core.options import Settings
+from annservice.core.segments.disk_rows import row_checksums
 from annservice.core.segments.segment import Rows
 
 _MOST_ROWS = 1 << 21
 _MOST_VECTOR_BYTES = 2 << 30
+_MOST_VECTOR_BYTES_ON_DISK = 256 << 20
+"""A build moves rows to random places, so the system's cache should have room for its source and its result."""
 _RUN_ROWS, _RUN_CELLS = 512, 16
 
 
 @dataclass(frozen=True)
 class DenseCodec:
-    """It reads only those settings that never change."""
+    """Of the settings that can change, it reads `ladder` and `on_disk`. A collection then makes a new one."""
 
     settings: Settings
     kernels: Kernels
@@ -36,16 +40,16 @@ class DenseCodec:
     @property
     def most_rows(self) -> int:
         columns, dtype = self.settings.metric.layout(self.settings.dim)
-        return min(_MOST_ROWS, _MOST_VECTOR_BYTES // (columns * dtype.itemsize))
+        most_bytes = _MOST_VECTOR_BYTES_ON_DISK if self.settings.keeps_on_disk else _MOST_VECTOR_BYTES
+        return min(_MOST_ROWS, most_bytes // (columns * dtype.itemsize))
 
     @staticmethod
     def read(name: str, arrays: Mapping[str, Array], meta: Mapping[str, Any]) -> DenseSegment:
         space = EuclideanSpace(METRICS[meta["metric"]], meta["dim"], meta["top_norm"], arrays["origin"])
         rows = arrays["ids"], arrays["serials"], arrays["by_id"], arrays["vectors"]
-        structures = [
-            method.structure.read({**arrays, **meta}) for method in METHODS.values() if method.structure
-        ]
-        return _with(DenseSegment(name, *rows, space, {}, meta["costs"]), structures)
+        kinds = [FineCodes, *(method.structure for method in METHODS.values() if method.structure)]
+        segment = DenseSegment(name, *rows, space, {}, meta["costs"], arrays.get("vector_checksums"))
+        return _with(segment, [kind.read({**arrays, **meta}) for kind in kinds])
 
     @staticmethod
     def rows(arrays: Mapping[str, Array]) -> Rows:
@@ -54,9 +58,13 @@ class DenseCodec:
     def build(self, sources: Sequence[DensePart], deferred: bool, allocate: Allocate) -> DenseSegment:
         only = sources[0].data if len(sources) == 1 and sources[0].alive is None else None
         with self.kernels.building():
-            if isinstance(only, DenseSegment) and only.has_deferred != deferred and not only.is_outdated:
+            if (
+                isinstance(only, DenseSegment)
+                and only.has_deferred != deferred
+                and suits(only, self.settings)
+            ):
                 kept = {kind: arrays for kind, arrays in only.structures.items() if not kind.is_deferred}
-                segment = replace(only, name=uuid.uuid4().hex, structures=kept)
+                segment = replace(only.detached(), name=uuid.uuid4().hex, structures=kept)
             else:
                 segment = self._encoded(LivingRows(sources), allocate)
             return self._derived(segment, allocate, deferred=True) if deferred else segment
@@ -71,22 +79,29 @@ class DenseCodec:
         draft = Draft(
             settings, space, vectors, centres, np.concatenate([[0], np.cumsum(sizes)]), rng, allocate
         )
-        segment = DenseSegment(uuid.uuid4().hex, ids, serials[order], np.argsort(ids), vectors, space, {}, {})
+        serials = ids if np.array_equal(source.ids, serials) else serials[order]
+        segment = DenseSegment(uuid.uuid4().hex, ids, serials, np.argsort(ids), vectors, space, {}, {})
         segment = _with(segment, [method.draw(draft) for method in METHODS.values()])
+        if settings.keeps_on_disk:
+            fine_codes = FineCodes.draw(centres, draft.starts, rng, self.kernels, allocate)
+            segment = _with(replace(segment, checksums=np.empty(source.rows, np.uint32)), [fine_codes])
         stride = round_up(next(row_slices(source.rows, 8 * space.width + 4 * len(centres))).stop, LANES)
 
         def encode(cells: range) -> None:
             with ExitStack() as stack:
                 encoders = [
-                    stack.enter_context(m.encoding(segment, self.kernels, cells)) for m in METHODS.values()
+                    stack.enter_context(m.encoding(segment, self.kernels, cells)) for m in methods_of(segment)
                 ]
                 for start in range(draft.starts[cells.start], end := draft.starts[cells.stop], stride):
                     points = space.embed(stored := vectors[start : min(start + stride, end)])
                     for encoder in encoders:
                         encoder(start, stored, points)
+                    if segment.checksums is not None:
+                        segment.checksums[start : start + len(stored)] = row_checksums(stored)
+                        segment[FineCodes].encode_rows(self.kernels, start, points)
 
         run_all(encode, _runs_of_cells(draft.starts, min(stride, _RUN_ROWS)))
-        estimates = (method.estimate(segment, draft.survey) for method in METHODS.values())
+        estimates = (method.estimate(segment, draft.survey) for method in methods_of(segment))
         costs = {name: float(cost) for estimate in estimates for name, cost in estimate.items()}
         return self._derived(replace(segment, costs=costs), allocate, deferred=False)
 

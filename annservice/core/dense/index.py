@@ -15,7 +15,7 @@ from annservice.core.dense.calibration.calibrator import (
 from annservice.core.dense.kernels import Kernels
 from annservice.core.dense.plan import Plan
 from annservice.core.dense.planner import make_plan
-from annservice.core.dense.scoring import exact_options, score
+from annservice.core.dense.scoring import score, truth_options
 from annservice.core.dense.searching import Result, SearchesApart, run_plan
 from annservice.core.dense.segment import DenseSegment
 from annservice.core.dense.snapshot import DenseSnapshot
@@ -115,9 +115,9 @@ class DenseIndex(SegmentedIndex[DenseSegment, DenseSnapshot]):
             raise InvalidInput("queries is empty. Pass at least one query to audit.")
         if recalibrate:
             check_recalibration(snapshot, options, matches is not None, len(queries))
-        found, truth = (
-            self.search(snapshot, queries, each, matches) for each in (options, exact_options(options))
-        )
+        found = self.search(snapshot, queries, options, matches)
+        exact = truth_options(options, found.promise.guarantee, snapshot.settings.keeps_on_disk)
+        truth = self.search(snapshot, queries, exact, matches)
         recall, broken = score(found.distances, truth.distances, options)
         if recalibrate:
             self.calibrator.recalibrate(queries, options)

@@ -129,6 +129,12 @@ def sign_spreads(budget: float) -> float:
     return spreads * 1.02 if spreads < 2 else spreads
 
 
+def split_spreads(spreads: float, share: float) -> tuple[float, float]:
+    """The widths of two screens that together fail no more often than one of this width. The second gets `share`."""
+    budget = math.erfc(spreads / math.sqrt(2)) / 2
+    return sign_spreads(budget * (1 - share)), sign_spreads(budget * share)
+
+
 def allowed_failures(queries: int, delta: float, risk: float) -> int:
     """The most failures among `queries` that still show a failure rate below `delta`, or −1.
 

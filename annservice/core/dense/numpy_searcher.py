@@ -60,6 +60,7 @@ def _run_step(verifier: Verifier) -> str:
     """Search one part, and return the method that finished it."""
     segment = verifier.step.part.data
     if not isinstance(segment, DenseSegment) or (placed := segment.space.place(verifier.query)) is None:
+        verifier.step = replace(verifier.step, fine_spreads=0.0)
         EXACT.search(verifier, lambda: False)
         return EXACT.name
     outcomes: list[bool] = []
@@ -69,6 +70,8 @@ def _run_step(verifier: Verifier) -> str:
             outcomes.append(search_tables(verifier))
         return any(outcomes)
 
+    if kind := METHODS[verifier.step.method].structure:
+        segment.verify(kind)
     verifier.segment, verifier.placed = segment, placed
     if not by_tables():
         METHODS[verifier.step.method].search(verifier, by_tables)

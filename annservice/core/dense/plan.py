@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
 from annservice.core.arrays import Array
-from annservice.core.dense.segment import DensePart
+from annservice.core.dense.segment import DensePart, DenseSegment
 from annservice.core.dense.traces import EVENT_COLUMNS, FIRST_EVENT
 from annservice.core.metrics import Metric
 from annservice.core.results import Promise
@@ -53,6 +53,7 @@ class Step:
     """How one part is searched.
 
     spreads: the width of the sign screen; 0 verifies every point of a cell that is not skipped.
+    fine_spreads: the width of the finer screen, which rows on disk meet before they are read; 0 for none.
     gamma: the calibrated stopping rule; 0 for a proven search.
     cutoffs: from `laws.ladder_cutoffs`, or for the cells of bit vectors from `laws.sample_cutoffs`.
     reach: from `laws.table_reach`, if the tables may answer once the threshold is within it.
@@ -72,6 +73,11 @@ class Step:
     probes: int = 0
     fallback: "Step | None" = None
     place: int = 0
+    fine_spreads: float = 0.0
+
+    @property
+    def is_on_disk(self) -> bool:
+        return isinstance(self.part.data, DenseSegment) and self.part.data.on_disk
 
 
 @dataclass(slots=True)

@@ -9,8 +9,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+from annservice.core.dense.cells import CELLS
+from annservice.core.dense.laws import split_spreads
 from annservice.core.dense.method import EXACT
-from annservice.core.dense.methods import METHODS
+from annservice.core.dense.methods import METHODS, methods_of
 from annservice.core.dense.plan import Plan, Step, StoppingRule
 from annservice.core.dense.segment import DensePart, DenseSegment
 from annservice.core.options import SearchOptions, Settings
@@ -23,6 +25,8 @@ The proven ones are small, and their cost grows only with the logarithm of their
 shown on 3/δ queries.
 """
 _LEAST_BUDGET = 1e-200
+_FINE_SHARE = 0.2
+"""The finer screen's share of a budget. Its spread is so small that a wider one costs it little."""
 _PATIENCE, _PATIENCE_PER_HIT = 48, 8
 """About the near rows that a walk passes when a fifth of them match, which is the least that is calibrated."""
 
@@ -39,6 +43,7 @@ def make_plan(
     steps = tuple(_step(part, options, rule) for part in parts if part.count)
     if filtered:
         steps = tuple(_filtered(step, place, options, rule) for place, step in enumerate(steps))
+    steps = tuple(map(_with_fine_screen, steps))
     # A calibration measures its segments as the first to be searched: the hits of others would stop them sooner.
     steps = tuple(sorted(steps, key=lambda step: not step.gamma)) if rule else steps
     eps, metric = options.eps if options.delta else 0.0, settings.metric
@@ -75,11 +80,25 @@ def _step(part: DensePart, options: SearchOptions, rule: StoppingRule | None) ->
     budget = options.delta * (PROVEN_SHARE if rule else 1) / options.k
     if budget < _LEAST_BUDGET or segment.is_outdated:
         budget = 0.0
-    offers = {method: method.cost(part, segment, options.k, budget) for method in METHODS.values()}
+    built = methods_of(segment)
+    # On disk, what counts is how few rows are read, and only cells lead to the finer screen.
+    if segment.on_disk and budget:
+        built = [method for method in built if method is CELLS or method.name == options.method]
+    offers = {method: method.cost(part, segment, options.k, budget) for method in built}
     costs = {method: cost for method, cost in offers.items() if cost is not None}
     main = asked if (asked := METHODS.get(options.method)) in costs else min(costs, key=costs.__getitem__)
     shortcuts = (method.shortcut(main, part, segment, options, budget) for method in offers)
     return next(filter(None, shortcuts), None) or main.step(part, segment, budget)
+
+
+def _with_fine_screen(step: Step) -> Step:
+    """On disk, a point that passes the cells' screen meets a finer one, so the two split its budget."""
+    if step.fallback:
+        return replace(step, fallback=_with_fine_screen(step.fallback))
+    if not (step.is_on_disk and step.method == CELLS.name and step.spreads and step.reach is None):
+        return step
+    spreads, fine_spreads = split_spreads(step.spreads, _FINE_SHARE)
+    return replace(step, spreads=spreads, fine_spreads=fine_spreads)
 
 
 def _filtered(step: Step, place: int, options: SearchOptions, rule: StoppingRule | None) -> Step:

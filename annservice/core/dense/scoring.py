@@ -8,6 +8,8 @@ from annservice.core.arrays import Array
 from annservice.core.options import SearchOptions
 
 TOLERANCE = 1e-12
+TRUTH_DELTA = 1e-6
+"""A search with ε = 0 and this δ gives the true neighbours, far faster than a scan."""
 
 
 class Scores(NamedTuple):
@@ -19,6 +21,12 @@ class Scores(NamedTuple):
 
 def exact_options(options: SearchOptions) -> SearchOptions:
     return options._replace(delta=0.0, guarantee="proven", method="auto", near=False)
+
+
+def truth_options(options: SearchOptions, guarantee: str, on_disk: bool) -> SearchOptions:
+    """What an answer with this guarantee is held against. An exact search on disk would read most of the vectors."""
+    exact = exact_options(options)
+    return exact._replace(eps=0.0, delta=TRUTH_DELTA) if on_disk and guarantee == "calibrated" else exact
 
 
 def score(found: Array, truth: Array, options: SearchOptions) -> Scores:

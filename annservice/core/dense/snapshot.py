@@ -11,6 +11,7 @@ import numpy as np
 
 from annservice.core.arrays import Array
 from annservice.core.concurrency.forking import cached_property
+from annservice.core.dense.methods import suits
 from annservice.core.dense.plan import Plan, StoppingRule
 from annservice.core.dense.segment import DensePart, DenseSegment
 from annservice.core.options import Settings
@@ -123,6 +124,9 @@ class DenseSnapshot(Snapshot[DenseSegment]):
     def deferred_from(self) -> float:
         return _GRAPH_ROWS if self.settings.graph else math.inf
 
+    def is_stale(self, part: DensePart) -> bool:
+        return isinstance(part.data, DenseSegment) and not suits(part.data, self.settings)
+
     @cached_property
     def is_outdated(self) -> bool:
         return any(part.is_outdated for part in self.parts)
@@ -162,7 +166,7 @@ class DenseSnapshot(Snapshot[DenseSegment]):
         self.plans[key] = plan
 
     def vectors_of(self, ids: Array) -> Array:
-        """The stored vectors of ids that this snapshot holds."""
+        """The vectors of ids that this snapshot holds, in the form of queries."""
         columns, dtype = self.settings.metric.layout(self.settings.dim)
         vectors = np.zeros((len(ids), columns), dtype)
         for part in self.parts:

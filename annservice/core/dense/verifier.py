@@ -7,6 +7,7 @@ import numpy as np
 
 from annservice.core.arrays import Array, row_slices
 from annservice.core.dense.euclidean import Placed, rounding
+from annservice.core.dense.fine_codes import FineCodes
 from annservice.core.dense.kernels import Kernels
 from annservice.core.dense.plan import Plan, Step
 from annservice.core.dense.segment import DenseSegment
@@ -42,7 +43,8 @@ class Verifier:
     def verify(self, rows: Array) -> None:
         rows, vectors = rows[self.wanted(rows)], self.step.part.data.values
         for some in row_slices(len(rows), 8 * vectors.shape[1]):
-            self.offer(rows[some], self.measure(rows[some]))
+            passing = self._past_fine_screen(rows[some])
+            self.offer(passing, self.measure(passing))
 
     def measure(self, rows: Array) -> Array:
         self.verified += len(rows)
@@ -70,6 +72,12 @@ class Verifier:
     def code_distance(self, rdist: float) -> float:
         """The same, in the units of the ladder's steps."""
         return max(rdist, 0.0) if self.plan.metric.is_binary else self.radius(rdist)
+
+    def _past_fine_screen(self, rows: Array) -> Array:
+        if not self.step.fine_spreads:
+            return rows
+        least, _ = self.segment[FineCodes].bounds(self.kernels, self.placed, rows, self.step.fine_spreads)
+        return rows[least <= self.radius(self.screen)]
 
     def _tighten(self, worst: float) -> None:
         plan = self.plan

@@ -6,6 +6,7 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from annservice.core.segments.segment import Part, S, Segment
+from annservice.core.segments.snapshot import Snapshot
 
 SEAL_ROWS = 1024
 """A tail this long is sealed: scanning it costs about as much as searching a large segment."""
@@ -22,15 +23,15 @@ class Merge(NamedTuple, Generic[S]):
 
 
 def next_merge(
-    segments: Sequence[Part[S]], most_rows: int, deferred_from: float, settled: bool, eager: bool
+    snapshot: Snapshot[S], segments: Sequence[Part[S]], most_rows: int, settled: bool, eager: bool
 ) -> Merge[S] | None:
-    """The most urgent rebuild, if any.
+    """The most urgent rebuild of these of a snapshot's segments, if any.
 
     While writes go on, a segment is merged once the smaller ones hold three times its rows, so that a point
     is rebuilt about log₄ n times. `eager` halves that, for fewer segments and slower writes. When writes
-    pause, a quarter is enough, and segments of `deferred_from` rows get their deferred structures.
+    pause, a quarter is enough, and segments of `snapshot.deferred_from` rows get their deferred structures.
     """
-    by_size = sorted(segments, key=lambda part: part.count)
+    by_size, deferred_from = sorted(segments, key=lambda part: part.count), snapshot.deferred_from
     # These are slow to search, so each is rebuilt the quick way first.
     if outdated := [part for part in by_size if part.is_outdated]:
         return Merge(outdated[-1:], deferred=False)
@@ -42,7 +43,7 @@ def next_merge(
                 sources = by_size[: position + 1]
             smaller += part.count
     if not sources and settled:
-        sources = [part for part in by_size if _is_oversized(part, most_rows)][-1:]
+        sources = [part for part in by_size if _is_unfit(snapshot, part, most_rows)][-1:]
     if not sources and settled:
         sources = [part for part in by_size if part.has_deferred != _deserves([part], deferred_from)][-1:]
     if not sources:
@@ -52,19 +53,17 @@ def next_merge(
     )
 
 
-def full_merges(
-    segments: Sequence[Part[S]], tail: Part[S] | None, most_rows: int, deferred_from: float
-) -> list[Merge[S]]:
+def full_merges(snapshot: Snapshot[S], tail: Part[S] | None, most_rows: int) -> list[Merge[S]]:
     """What leaves the fewest segments, with no dead row and no tail. The tail must fit one segment."""
     groups: list[list[Part[S]]] = []
-    for part in sorted([*segments, *filter(None, [tail])], key=lambda part: -part.count):
+    for part in sorted([*snapshot.segments, *filter(None, [tail])], key=lambda part: -part.count):
         home = next((g for g in groups if part.count + sum(other.count for other in g) <= most_rows), None)
         if home is None:
             groups.append([part])
         else:
             home.append(part)
-    merges = [Merge(group, _deserves(group, deferred_from)) for group in groups]
-    return [m for m in merges if not _changes_nothing(m) or _is_oversized(m.sources[0], most_rows)]
+    merges = [Merge(group, _deserves(group, snapshot.deferred_from)) for group in groups]
+    return [m for m in merges if not _changes_nothing(m) or _is_unfit(snapshot, m.sources[0], most_rows)]
 
 
 def pieces(sources: Sequence[Part[S]], most_rows: int) -> list[Sequence[Part[S]]]:
@@ -75,6 +74,10 @@ def pieces(sources: Sequence[Part[S]], most_rows: int) -> list[Sequence[Part[S]]
     count = -(-first.count // most_rows)
     piece_of_row = (np.cumsum(first.mask()) - 1) * count // first.count
     return [[first.matching(piece_of_row == piece)] for piece in range(count)]
+
+
+def _is_unfit(snapshot: Snapshot[S], part: Part[S], most_rows: int) -> bool:
+    return _is_oversized(part, most_rows) or snapshot.is_stale(part)
 
 
 def _is_oversized(part: Part[S], most_rows: int) -> bool:

@@ -108,7 +108,7 @@ class MergeScheduler(Generic[S]):
                 with self._owner.lock:
                     snapshot = self._owner.snapshot
                     tail = None if snapshot.segments else snapshot.tail
-                    merges = full_merges(snapshot.segments, tail, most_rows, snapshot.deferred_from)
+                    merges = full_merges(snapshot, tail, most_rows)
                     claimed = {part.data for merge in merges for part in merge.sources}
                     self._claimed |= claimed
                 if tail is not None:
@@ -161,13 +161,8 @@ class MergeScheduler(Generic[S]):
                 quick and (part.has_deferred or len(part.data) > most_rows)
             )
 
-        return next_merge(
-            list(filter(usable, self._owner.snapshot.segments)),
-            most_rows,
-            self._owner.snapshot.deferred_from,
-            settled,
-            self._paced,
-        )
+        snapshot = self._owner.snapshot
+        return next_merge(snapshot, list(filter(usable, snapshot.segments)), most_rows, settled, self._paced)
 
     def _merge_once(self, most_rows: int, settled: bool, quick: bool = False) -> bool:
         with self._owner.lock:

@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from annservice.core.arrays import Array
 from annservice.core.concurrency.forking import cached_property
+from annservice.core.segments.array_file import ArrayFile
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,18 @@ class Segment(ABC):
     @abstractmethod
     def stored(self) -> tuple[dict[str, Array], dict[str, Any]]:
         """What its file holds: named arrays, and JSON."""
+
+    def in_file(self, file: ArrayFile) -> Self:
+        """The same, knowing the file that its arrays are mapped from."""
+        return self
+
+    @property
+    def lazy_arrays(self) -> list[str]:
+        """Those that it verifies by itself when a search needs them, so that opening need not read them."""
+        return []
+
+    def verify(self) -> None:  # noqa: B027
+        """Verify the lazy arrays now."""
 
     @property
     def has_deferred(self) -> bool:

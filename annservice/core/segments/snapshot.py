@@ -47,6 +47,10 @@ class Snapshot(Generic[S]):
         """How many rows a segment needs to be given its deferred structures."""
         return math.inf
 
+    def is_stale(self, part: Part[S]) -> bool:
+        """Whether a segment was built under settings that have changed since."""
+        return False
+
     def holds(self, ids: Array) -> Array:
         found = np.zeros(len(ids), bool)
         for part in self.parts:

@@ -30,7 +30,7 @@ class Codec(Protocol[S]):
         """One newly named segment with the living rows of `sources`, of which there are some."""
 
     def read(self, name: str, arrays: Mapping[str, Array], meta: Mapping[str, Any]) -> S:
-        """The inverse of `Segment.stored`."""
+        """The inverse of `Segment.stored`. The arrays are not verified yet, so it reads only their shapes."""
 
     def rows(self, arrays: Mapping[str, Array]) -> Rows:
         """A segment's rows as they were written, from which all else can be built again."""
@@ -98,6 +98,9 @@ class FileStorage(Storage[S]):
         build_file(path, self.codec, sources, deferred)
         return read_file(path, self.codec.read, verified=())
 
+    def load(self, name: str) -> S:
+        return read_file(segment_path(self.folder, name), self.codec.read, lazily=True)
+
     def verified(self, name: str) -> S:
         return read_file(segment_path(self.folder, name), self.codec.read)
 
@@ -124,17 +127,23 @@ def build_file(path: Path, codec: Codec[S], sources: Sequence[Part[S]], deferred
         raise
 
 
-def read_file(path: Path, read: Callable[..., S], verified: Iterable[str] | None = None) -> S:
-    """Map a segment and verify the named arrays, or all. A damaged one must never reach a kernel."""
+def read_file(
+    path: Path, read: Callable[..., S], verified: Iterable[str] | None = None, lazily: bool = False
+) -> S:
+    """Map a segment and verify the named arrays, or all, or `lazily` all but its lazy ones.
+
+    A damaged one must never reach a kernel.
+    """
     with file_errors(f"read {path.name}"):
         try:
             file = ArrayFile(path)
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             raise Corrupt(f"{path.name} is missing.") from None
-        file.verify(verified)
     if file.meta["name"] != path.stem:
         raise Corrupt(f"{path.name} holds another segment.")
-    return read(path.stem, file.arrays, file.meta["segment"])
+    segment = read(path.stem, file.arrays, file.meta["segment"]).in_file(file)
+    file.verify([name for name in file.arrays if name not in segment.lazy_arrays] if lazily else verified)
+    return segment
 
 
 def remove_file(path: Path) -> None:

@@ -1,11 +1,38 @@
 """Distances between two vectors."""
 
 import math
-from typing import Any
+from typing import Annotated, Any
 
+from llvmlite import ir
+from numba import types
+
+from annservice.kernels.llvm.emitting import F32, I32, cpu_has
 from annservice.kernels.llvm.jit import inlined
-from annservice.kernels.llvm.pointers import Floats, Longs, float32, float64
+from annservice.kernels.llvm.pointers import Floats, Longs, PointerType, caster, float32, float64, primitive
 from annservice.kernels.llvm.simd import popcount
+
+Halves = Annotated[Any, PointerType(types.uint16)]
+as_halves = caster(Halves)
+
+
+@primitive
+def _from_half(_: Any, bits: Any) -> Any:
+    """A finite float16. Where the CPU cannot convert it, LLVM would call a library that is not there."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if cpu_has("f16c"):
+            return builder.fpext(builder.bitcast(args[0], ir.HalfType()), F32)
+        # Moved into a float32 as they are, the bits stand for the value over 2¹¹².
+        moved = builder.and_(builder.shl(builder.sext(args[0], I32), I32(13)), I32(-0x70000001))
+        return builder.fmul(builder.bitcast(moved, F32), F32(2.0**112))
+
+    return types.float32(types.uint16), emit
+
+
+@inlined
+def widen(halves: Halves, size: int, floats: Floats) -> None:
+    for j in range(size):
+        floats[j] = _from_half(halves[j])
 
 
 @inlined

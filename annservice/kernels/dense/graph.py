@@ -6,14 +6,13 @@ from annservice.core.dense.graph.build import FIRST_VISITS
 from annservice.core.dense.sign_codes import LANES
 from annservice.kernels.dense.distances import differing_bits
 from annservice.kernels.dense.heaps import SPENT, keep_least, key_of, keyed, pop, push, row_of
+from annservice.kernels.dense.hits import is_left_out, keep
 from annservice.kernels.dense.metrics import measure
 from annservice.kernels.dense.signs import block_values, estimate_block, prepare_lookup
 from annservice.kernels.dense.structs import Search, spend
 from annservice.kernels.dense.tracing import trace_key
 from annservice.kernels.dense.verifier import (
     is_alive,
-    is_left_out,
-    keep,
     prefetch_bytes,
     prefetch_row,
     verify,

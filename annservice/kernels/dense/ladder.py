@@ -117,7 +117,7 @@ def _cutoffs(search: Search, rung: int) -> Ints:
 def _first_replica(search: Search) -> int:
     """Random, and the same for the same query: a keyed hash of its bytes."""
     mixed, words = search.step.data.hash_key, as_ints(search.query)
-    for j in range(search.plan.row_bytes >> 2):
+    for j in range(search.plan.query_bytes >> 2):
         mixed = (mixed ^ words[j]) * 0x5851F42D4C957F2D
         mixed ^= mixed >> 29
     return (mixed >> 8 & 0xFFFFFFFF) % search.step.data.replicas

@@ -9,12 +9,15 @@ from annservice.core.dense.euclidean import DRIFT, FARTHEST_QUERY, LARGEST_NORM
 from annservice.core.metrics import SAME_DIRECTION
 from annservice.core.vectors import MAX_MAGNITUDE
 from annservice.kernels.dense.distances import (
+    as_halves,
     differing_bits,
     exact_norm,
     product_and_square,
     squared_distance,
+    widen,
 )
-from annservice.kernels.dense.structs import CELLS, Search, spend
+from annservice.kernels.dense.structs import CELLS, PLACED, UNPLACED, Search, spend
+from annservice.kernels.llvm.indirect import call
 from annservice.kernels.llvm.jit import kernel
 from annservice.kernels.llvm.pointers import (
     Doubles,
@@ -25,6 +28,7 @@ from annservice.kernels.llvm.pointers import (
     float32,
     float64,
     int64,
+    is_null,
 )
 
 L2, COSINE, DOT, HAMMING = range(4)
@@ -41,6 +45,7 @@ _LEAST_SAFE_SQUARE = 1e-25
 def prepare_query(search: Search) -> bool:
     """False if the values of `search.query` are refused."""
     plan, query, exact, unit = search.plan, search.query, search.exact_query, search.unit_query
+    search.postponed_count = search.bounded = 0
     if plan.metric == HAMMING:
         return True
     dim, refused = plan.dim, 0
@@ -65,6 +70,7 @@ def place_query(search: Search) -> bool:
     plan, data, point, exact = search.plan, search.step.data, search.point, search.exact_query
     dim, origin, scale, stretch, square = plan.dim, data.origin, data.scale, 1.0, 0.0
     search.slope, search.intercept = scale * scale * (2 if plan.metric == COSINE else 1), 0.0
+    search.placing = UNPLACED
     if plan.metric == DOT:
         if search.query_norm == 0:
             return False
@@ -83,7 +89,8 @@ def place_query(search: Search) -> bool:
         point[j], square = -origin[j] * scale, square + (origin[j] * scale) ** 2
     search.length = math.sqrt(square)
     search.slack = DRIFT * search.length + data.least_slack
-    return search.length <= FARTHEST_QUERY
+    search.placing = PLACED if search.length <= FARTHEST_QUERY else UNPLACED
+    return search.placing == PLACED
 
 
 @kernel
@@ -95,7 +102,12 @@ def measure(search: Search, row: int) -> float:
     spend(search, plan.row_bytes + 64)
     if plan.metric == HAMMING:
         return float(differing_bits(as_longs(stored), as_longs(search.query), plan.row_bytes >> 3))
+    if not is_null(search.step.data.vector_checksums) and not call(plan.is_sound, search, row):
+        return np.inf
     vector = as_floats(stored)
+    if plan.row_bytes < plan.query_bytes:
+        vector = search.widened
+        widen(as_halves(stored), dim, vector)
     if plan.metric == L2:
         rdist = float(float64(squared_distance(vector, search.query, dim)))
         doubt = plan.rounding * rdist if rdist > _LEAST_SAFE_SQUARE else np.inf

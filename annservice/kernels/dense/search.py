@@ -8,6 +8,7 @@ from annservice.core.arrays import Array
 from annservice.kernels.dense.cells import search_cells
 from annservice.kernels.dense.graph import search_graph
 from annservice.kernels.dense.heaps import sort_hits
+from annservice.kernels.dense.hits import ROW_BITS
 from annservice.kernels.dense.ladder import search_ladder
 from annservice.kernels.dense.metrics import place_query, prepare_query
 from annservice.kernels.dense.structs import (
@@ -23,13 +24,14 @@ from annservice.kernels.dense.structs import (
 )
 from annservice.kernels.dense.tables import search_tables, tables_can_reach
 from annservice.kernels.dense.tracing import begin_trace
-from annservice.kernels.dense.verifier import ROW_BITS, scan_living
+from annservice.kernels.dense.verifier import scan_living
 from annservice.kernels.filters import SELECTION_BYTES, as_selection
+from annservice.kernels.llvm.indirect import call
 from annservice.kernels.llvm.jit import entry, kernel
 from annservice.kernels.llvm.pointers import as_bytes, as_doubles, as_floats, as_longs, is_null, size_of
 
 REFUSED = _GAVE_UP = -1
-BUFFERS = 17
+BUFFERS = 22
 _FIRST_BUFFER = size_of(Search) // 8 - BUFFERS
 
 
@@ -56,6 +58,8 @@ def _run_step(search: Search) -> int:
 def _finish(search: Search) -> None:
     """Turn the heap into ids and distances, nearest first."""
     plan, rdists, handles = search.plan, search.rdists, search.handles
+    if search.postponed_count:
+        call(plan.settle, search, 0)
     for place in range(search.held):
         data, row = as_step(plan.steps[handles[place] >> ROW_BITS]).data, handles[place] & (1 << ROW_BITS) - 1
         search.serials[place], handles[place] = data.serials[row], data.ids[row]
@@ -93,7 +97,7 @@ def run(
     for buffer in range(BUFFERS):
         as_longs(scratch_at)[_FIRST_BUFFER + buffer] = scratch_at + plan.scratch_offsets[buffer]
     for i in range(len(ids) // plan.k):
-        search.query = as_floats(as_bytes(queries) + i * plan.row_bytes)
+        search.query = as_floats(as_bytes(queries) + i * plan.query_bytes)
         search.rdists, search.handles = as_doubles(distances) + i * plan.k, as_longs(ids) + i * plan.k
         if leave_out:
             listed = search.leave_out + search.left_out

@@ -6,6 +6,10 @@ from annservice.kernels.llvm.jit import inlined
 from annservice.kernels.llvm.pointers import Bytes, Doubles, Floats, Ints, Longs, caster, struct
 
 EXACT, LADDER, TABLES, CELLS, GRAPH = map(METHOD_NAMES.index, ("exact", "ladder", "tables", "cells", "graph"))
+SOUND_TABLES, DAMAGED = range(2)
+"""The flags in `Data.signals`. Python sets the first once it has verified the tables, and a kernel the second."""
+UNPLACED, PLACED, ROTATED = range(3)
+"""How far the query has been made ready for the present segment's fine codes."""
 
 
 @struct
@@ -21,6 +25,15 @@ class Data:
     scale: float
     top_norm: float
     least_slack: float
+    signals: Longs
+
+    vectors_at: int
+    vector_checksums: Ints
+    fine_bytes: int
+    fine_rotation: Ints
+    fine_centres: Floats
+    fine_starts: Longs
+    fine_codes: Bytes
 
     replicas: int
     rungs: int
@@ -80,6 +93,10 @@ class Step:
     probes: int
     fallback: int
     place: int
+    postpones: int
+    fine_spreads: float
+    first_read: Bytes
+    first_read_bytes: int
 
 
 @struct
@@ -91,6 +108,7 @@ class Plan:
     dim: int
     width: int
     row_bytes: int
+    query_bytes: int
     block_bytes: int
     rounding: float
     wide_rounding: float
@@ -106,6 +124,13 @@ class Plan:
     step_count: int
     steps: Longs
     scratch_offsets: Longs
+
+    # For vectors on disk: the addresses of the kernels of these names, and of the system's call.
+    is_sound: int
+    postpone: int
+    settle: int
+    madvise: int
+    page_bytes: int
 
 
 @struct
@@ -144,7 +169,12 @@ class Search:
     sum_offset: float
     waiting: int
 
-    # Of a traced search: the step's row of counts, and how many more events fit in it.
+    # Of rows on disk: how many wait to be read, and how many upper bounds are known.
+    postponed_count: int
+    bounded: int
+    placing: int
+
+    # The step's row of counts and, in a traced search, how many more events fit in it.
     trace: Longs
     trace_room: int
     greatest_key: float
@@ -152,6 +182,11 @@ class Search:
     # Buffers, in the order of `searcher._scratch_layout`.
     exact_query: Doubles
     unit_query: Floats
+    widened: Floats
+    fine_query: Floats
+    uppers: Doubles
+    lowers: Doubles
+    postponed: Longs
     point: Floats
     rotated: Floats
     spare: Floats
@@ -179,3 +214,9 @@ def spend(search: Search, work: int) -> bool:
     if search.allowance < 0:
         search.done = 1
     return search.allowance >= 0
+
+
+@inlined
+def halt(search: Search) -> None:
+    """End with no answer, because bytes that the search needs are unverified or damaged."""
+    search.allowance, search.done = -1, 1

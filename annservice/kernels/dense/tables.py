@@ -1,7 +1,7 @@
 """The search of the lookup tables."""
 
 from annservice.kernels.dense.hypercube import code_distance, project, query_code
-from annservice.kernels.dense.structs import Search, spend
+from annservice.kernels.dense.structs import SOUND_TABLES, Search, halt, spend
 from annservice.kernels.dense.verifier import is_alive, verify
 from annservice.kernels.llvm.jit import inlined, kernel
 from annservice.kernels.llvm.pointers import as_ints, int64, is_null, prefetch
@@ -26,6 +26,9 @@ def tables_can_reach(search: Search) -> bool:
 def search_tables(search: Search) -> bool:
     """Probe ever wider until the threshold is within reach. False if the buckets proved too full."""
     step, data = search.step, search.step.data
+    if not data.signals[SOUND_TABLES]:
+        halt(search)
+        return True
     project(search, int64(0))
     query_code(search, int64(0), data.table_rung, search.codes)
     search.revisiting, patience = 1, step.patience

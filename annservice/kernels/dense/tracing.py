@@ -9,9 +9,9 @@ from annservice.kernels.llvm.pointers import Longs, as_doubles
 @inlined
 def begin_trace(search: Search, counts: Longs) -> None:
     """`counts` is the step's row of `Hits.counts`."""
-    search.trace_room = search.plan.trace_events
+    search.trace, search.trace_room = counts, search.plan.trace_events
     if search.trace_room:
-        search.trace, search.greatest_key, search.slope, search.intercept = counts, 0.0, 1.0, 0.0
+        search.greatest_key, search.slope, search.intercept = 0.0, 1.0, 0.0
         counts[EVENTS] = counts[OFFSET] = 0
 
 

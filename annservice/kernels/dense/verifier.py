@@ -5,17 +5,16 @@ import math
 import numpy as np
 
 from annservice.kernels.dense.distances import differing_bits
-from annservice.kernels.dense.heaps import heapify, key_of, row_of, sink
+from annservice.kernels.dense.heaps import key_of, row_of
+from annservice.kernels.dense.hits import keep
 from annservice.kernels.dense.metrics import measure
 from annservice.kernels.dense.structs import Search, spend
-from annservice.kernels.dense.tracing import trace_hit
 from annservice.kernels.filters import is_selected
+from annservice.kernels.llvm.indirect import call
 from annservice.kernels.llvm.jit import inlined, kernel
 from annservice.kernels.llvm.pointers import Bytes, as_bytes, as_longs, int64, is_null, prefetch
 from annservice.kernels.llvm.simd import lowest_bit
 
-ROW_BITS = 40
-"""A handle is the number of a step, shifted by this, and a row."""
 SCAN_LEAD = 4096
 """A scan prefetches this many bytes ahead, since the processor does not do so across pages."""
 _PREFETCH_BYTES = 2048
@@ -29,9 +28,9 @@ def prefetch_bytes(start: Bytes, size: int) -> None:
 
 @inlined
 def prefetch_row(search: Search, row: int) -> None:
-    """The processor follows on by itself in a longer row."""
-    size = search.plan.row_bytes
-    prefetch_bytes(search.step.data.vectors + row * size, min(size, _PREFETCH_BYTES))
+    """What `verify` reads first. The processor follows on by itself in a longer row."""
+    size = search.step.first_read_bytes
+    prefetch_bytes(search.step.first_read + row * size, min(size, _PREFETCH_BYTES))
 
 
 @inlined
@@ -50,46 +49,10 @@ def is_listed(search: Search) -> bool:
 
 
 @inlined
-def is_left_out(search: Search, row: int) -> bool:
-    place = 0
-    while place < search.left_out and search.leave_out[place] != search.step.data.ids[row]:
-        place += 1
-    return place < search.left_out
-
-
-@kernel
-def keep(search: Search, row: int, rdist: float) -> None:
-    """Add a living row whose rdist is below the bound."""
-    plan, rdists, serials, handles = search.plan, search.rdists, search.serials, search.handles
-    handle, held = search.step_number << ROW_BITS | row, search.held
-    if search.done or is_left_out(search, row):
-        return
-    if search.revisiting:
-        for place in range(held):
-            if handles[place] == handle:
-                return
-    if search.trace_room:
-        trace_hit(search, row, rdist)
-    prefetch(search.step.data.ids + row)
-    prefetch(search.step.data.serials + row)
-    if held == plan.k:
-        rdists[0], handles[0] = rdist, handle
-        sink(rdists, serials, handles, held, int64(0))
-    else:
-        rdists[held], serials[held], handles[held] = rdist, 0, handle
-        search.held = held + 1
-        if held + 1 < plan.k:
-            return
-        heapify(rdists, serials, handles, plan.k)
-    worst = search.bound = search.screen = rdists[0]
-    search.threshold = worst * (plan.shrink if worst > 0 else plan.stretch)
-    if plan.is_binary:
-        search.threshold = np.ceil(search.threshold) - 1
-    search.done = plan.stop_at_first != 0 or (worst <= 0 and plan.is_signed == 0)
-
-
-@inlined
 def verify(search: Search, row: int) -> None:
+    if search.step.postpones:
+        call(search.plan.postpone, search, row)
+        return
     rdist = measure(search, row)
     if rdist < search.bound:
         keep(search, row, rdist)

@@ -72,6 +72,9 @@ class DenseField(Field[DenseSegment, DenseSnapshot]):
     def check_query(self, value: Any, name: str) -> Array:
         return self.input.row(value, name)
 
+    def check_queries(self, values: Any, name: str) -> Array:
+        return self.input.queries(values, name)
+
     def check(self, values: Any, name: str = "vectors") -> Array:
         return self.input.rows(values, name)
 
@@ -79,7 +82,7 @@ class DenseField(Field[DenseSegment, DenseSnapshot]):
         return column.data
 
     def decode(self, data: bytes) -> Array:
-        columns, dtype = self.definition.settings.metric.layout(self.definition.settings.dim)
+        columns, dtype = self.definition.settings.layout
         return np.frombuffer(data, dtype).reshape(-1, columns)
 
     def first_snapshot(self, parts: tuple[DensePart, ...]) -> DenseSnapshot:
@@ -176,6 +179,7 @@ class DenseField(Field[DenseSegment, DenseSnapshot]):
                 self.store.put("definition", definition.record())
                 also(ledger)
             self.definition = definition
+            self.storage.codec = DenseCodec(definition.settings, CompiledKernels())
             self._forget_options()
             self.live_audit.share = definition.audit_share
             self.publish(self.snapshot.advanced(settings=definition.settings))
@@ -206,4 +210,7 @@ class DenseField(Field[DenseSegment, DenseSnapshot]):
         )
         if record.get("apart", False) != self._apart:
             record["measured"] = []
-        return Calibrations.from_record(record, None if queries is None else self.decode(queries).copy())
+        if queries is None:
+            return Calibrations.from_record(record, None)
+        columns, dtype = self.definition.settings.metric.layout(self.definition.settings.dim)
+        return Calibrations.from_record(record, np.frombuffer(queries, dtype).reshape(-1, columns).copy())

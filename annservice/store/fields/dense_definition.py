@@ -2,13 +2,20 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from annservice.core.declarations import checked, declared, refuse_others
 from annservice.core.errors import Conflict
 from annservice.core.options import AUDIT_SHARE, CONFIGURE, CREATE, Settings
 from annservice.store.fields.projecting import check_projection, draw
+
+_USUAL_AUDIT_SHARE: float = AUDIT_SHARE["audit_share"].default
+_LATER_SETTINGS = ("dtype", "ladder", "on_disk")
+
+
+def _given_audit_share(given: Mapping[str, Any], otherwise: float | None = None) -> float | None:
+    return otherwise if given.get("audit_share") is None else checked(AUDIT_SHARE, given)["audit_share"]
 
 
 @dataclass(frozen=True)
@@ -17,32 +24,47 @@ class Definition:
 
     dim: int
     settings: Settings
-    audit_share: float
+    given_audit_share: float | None
     projection_kind: str | None
     projection_id: str | None
+    options: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
+    """As they were given to `of`. They are not stored."""
 
     @classmethod
     def of(cls, dim: int, metric: str = "l2", **options: Any) -> "Definition":
         refuse_others(options, CREATE)
-        audit_share = checked(AUDIT_SHARE, options)["audit_share"]
+        audit_share = _given_audit_share(options)
         given = {name: value for name, value in options.items() if name in declared(Settings)}
         if (projection := options.get("projection")) is None:
             settings = Settings.of(dim, metric, **given)
-            return cls(settings.dim, settings, audit_share, None, None)
+            return cls(settings.dim, settings, audit_share, None, None, options)
         dim = CREATE["dim"].kind.check("dim", dim)
         kind, projected_dim, projection_id = check_projection(projection, dim, Settings.of(1, metric).metric)
-        return cls(dim, Settings.of(projected_dim, metric, **given), audit_share, kind, projection_id)
+        return cls(
+            dim, Settings.of(projected_dim, metric, **given), audit_share, kind, projection_id, options
+        )
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Definition":
-        return replace(cls(**record), settings=Settings.of(**record["settings"]))
+        # Format 1 stored the default as if it had been given.
+        if (share := record.pop("audit_share", None)) not in (None, _USUAL_AUDIT_SHARE):
+            record["given_audit_share"] = share
+        return cls(**{"given_audit_share": None} | record | {"settings": Settings.of(**record["settings"])})
+
+    @property
+    def audit_share(self) -> float:
+        """Only an exact search can audit a proven one, and on disk that reads most of the vectors."""
+        if self.given_audit_share is not None:
+            return self.given_audit_share
+        return 0.0 if self.settings.on_disk and self.settings.guarantee == "proven" else _USUAL_AUDIT_SHARE
 
     @property
     def projected_dim(self) -> int | None:
         return self.settings.dim if self.projection_kind else None
 
     def record(self) -> bytes:
-        return json.dumps(vars(self) | {"settings": self.settings.record()}).encode()
+        stored = {name: value for name, value in vars(self).items() if name != "options"}
+        return json.dumps(stored | {"settings": self.settings.record()}).encode()
 
     def first_records(self) -> dict[str, bytes]:
         """What a new field's store holds. This draws the projection."""
@@ -55,7 +77,8 @@ class Definition:
 
     def configured(self, given: Mapping[str, Any]) -> "Definition":
         refuse_others(given, CONFIGURE)
-        return replace(self, settings=self.settings.configured(given), **checked(AUDIT_SHARE, given, self))
+        share = _given_audit_share(given, self.given_audit_share)
+        return replace(self, settings=self.settings.configured(given), given_audit_share=share)
 
     def public(self) -> dict[str, Any]:
         """The settings as `info` shows them: all but the seed."""
@@ -64,6 +87,12 @@ class Definition:
         return settings | {"dim": self.dim, "projection": projection, "audit_share": self.audit_share}
 
     def check_agrees(self, asked: "Definition", name: str) -> None:
+        """The settings that the first release lacked count only where they are named."""
+        # With another metric, that is the conflict to report, and bits would refuse a dtype.
+        if asked.settings.metric is self.settings.metric:
+            unnamed = (each for each in _LATER_SETTINGS if asked.options.get(each) is None)
+            options = {**asked.options, **{each: getattr(self.settings, each) for each in unnamed}}
+            asked = Definition.of(asked.dim, asked.settings.metric.name, **options)
         present = self.public() | {"projection id": self.projection_id}
         wanted = asked.public() | {"projection id": asked.projection_id or self.projection_id}
         for setting, value in wanted.items():

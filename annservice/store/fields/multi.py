@@ -9,7 +9,7 @@ from annservice.core.concurrency.hurry import afford
 from annservice.core.declarations import Option, Options, choice, integer, required
 from annservice.core.maxsim import MaxSimSearcher
 from annservice.core.metrics import COSINE, DOT, METRICS
-from annservice.core.options import SearchOptions
+from annservice.core.options import DTYPE, SearchOptions
 from annservice.core.segments.ragged import RaggedCodec, column_of
 from annservice.core.segments.snapshot import Matches, Snapshot
 from annservice.kernels.blas import serial_blas
@@ -26,13 +26,16 @@ class MultiField(RaggedField):
     OPTIONS: ClassVar[Options] = {
         "dim": required(integer(1, MAX_COORDINATES // MAX_VECTORS), "Values in each vector."),
         "metric": Option(choice([COSINE.name, DOT.name]), "The similarity of two vectors.", COSINE.name),
+        "dtype": DTYPE,
     }
 
     def __init__(self, store: FieldStore, make_storage: MakeStorage) -> None:
         self.definition = PlainDefinition.stored(store)
         settings = self.definition.public()
         self._dim, self._metric = settings["dim"], METRICS[settings["metric"]]
-        self._input = MultiInput(store.name, self._dim, self._metric)
+        self._dtype = np.dtype(settings["dtype"])
+        self._input = MultiInput(store.name, self._dim, self._metric, settings["dtype"])
+        self._queries = MultiInput(store.name, self._dim, self._metric)
         super().__init__(store, make_storage(RaggedCodec()))
 
     def from_json(self, value: Any, name: str) -> Any:
@@ -52,11 +55,18 @@ class MultiField(RaggedField):
     def check(self, values: Any, name: str) -> Array:
         return self._input.rows(values, name)
 
+    def check_queries(self, values: Any, name: str) -> Array:
+        return self._queries.rows(values, name)
+
     def check_query(self, value: Any, name: str) -> Array:
-        return column_of([self._input.row(value, name)])
+        return column_of([self._queries.row(value, name)])
 
     def searcher(self, snapshot: Snapshot[Any]) -> MaxSimSearcher:
-        return MaxSimSearcher(snapshot.parts, self._dim, self._metric.normalizes)
+        return MaxSimSearcher(snapshot.parts, self._dim, self._metric.normalizes, self._dtype)
+
+    def stored(self, snapshot: Snapshot[Any], serials: Array) -> Array:
+        rows = super().stored(snapshot, serials)
+        return column_of(np.frombuffer(row, self._dtype).astype(np.float32).tobytes() for row in rows)
 
     def search(
         self, snapshot: Snapshot[Any], queries: Array, options: SearchOptions, matches: Matches | None
@@ -66,5 +76,5 @@ class MultiField(RaggedField):
             return super().search(snapshot, queries, options, matches)
 
     def fetch(self, snapshot: Snapshot[Any], serials: Array) -> Array:
-        rows = self._stored_for_answer(snapshot, serials, 4)
+        rows = self._stored_for_answer(snapshot, serials, self._dtype.itemsize)
         return objects([np.frombuffer(bytearray(row), np.float32).reshape(-1, self._dim) for row in rows])

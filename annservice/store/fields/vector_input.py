@@ -8,7 +8,7 @@ from annservice.core.arrays import Array
 from annservice.core.concurrency.hurry import afford
 from annservice.core.errors import InvalidInput
 from annservice.core.projections import Projection
-from annservice.core.vectors import check_vector, check_vectors
+from annservice.core.vectors import check_vector, check_vectors, rounded
 from annservice.model.records import Vector, Vectors
 from annservice.model.sparse import holds_sparse, is_sparse, sparse_rows
 from annservice.store.fields.dense_definition import Definition
@@ -19,11 +19,16 @@ class VectorInput:
         self._dim = definition.dim
         self._stored_dim = definition.settings.dim
         self._metric = definition.settings.metric
+        self._dtype = definition.settings.dtype
         self._projection = projection
         self.is_projected = projection is not None
 
     def rows(self, vectors: Vectors, name: str = "vectors") -> Array:
         """Any number of vectors in stored form. It may share memory with `vectors`."""
+        return rounded(self.queries(vectors, name), self._dtype, self._metric, name)
+
+    def queries(self, vectors: Vectors, name: str) -> Array:
+        """The same without rounding."""
         if isinstance(vectors, list | tuple) and not vectors:
             columns, dtype = self._metric.layout(self._stored_dim)
             return np.empty((0, columns), dtype)
@@ -32,7 +37,7 @@ class VectorInput:
         return self._projected(check_vectors(vectors, self._dim, self._metric, name), name)
 
     def row(self, vector: Vector, name: str = "vector") -> Array:
-        """Exactly one vector, as a matrix of one row."""
+        """Exactly one query, as a matrix of one row."""
         if type(vector) is np.ndarray or not is_sparse(vector):
             return self._projected(check_vector(vector, self._dim, self._metric, name)[None], name)
         if len(rows := self._from_sparse(vector, name)) != 1:
@@ -44,7 +49,9 @@ class VectorInput:
             raise InvalidInput(
                 f"{name} are projected, but the collection has no projection. Build a new one."
             )
-        return check_vectors(vectors, self._stored_dim, self._metric, name)
+        return rounded(
+            check_vectors(vectors, self._stored_dim, self._metric, name), self._dtype, self._metric, name
+        )
 
     def _from_sparse(self, vectors: Vectors, name: str) -> Array:
         rows = sparse_rows(vectors, self._dim, name)

@@ -14,7 +14,7 @@ from annservice.core.concurrency.background import BackgroundTask, TaskPool
 from annservice.core.dense.audit.monitor import Monitor
 from annservice.core.dense.calibration.validity import MOST_QUERIES, why_not_calibrated
 from annservice.core.dense.index import DenseIndex
-from annservice.core.dense.scoring import exact_options, score
+from annservice.core.dense.scoring import score, truth_options
 from annservice.core.dense.searching import Result
 from annservice.core.dense.snapshot import DenseSnapshot
 from annservice.core.errors import InvalidInput
@@ -168,9 +168,8 @@ class LiveAudit:
         case, started = self._waiting.popleft(), time.perf_counter()
         if case.watched.guarantee == "calibrated" and self._is_repeat(case):
             return 0.0
-        truth = self._index.search(
-            case.snapshot, case.query, exact_options(case.options), case.matches, threads=1
-        )
+        options = truth_options(case.options, case.watched.guarantee, case.snapshot.settings.keeps_on_disk)
+        truth = self._index.search(case.snapshot, case.query, options, case.matches, threads=1)
         scores = score(case.distances, truth.distances, case.options)
         self._record(case, float(scores.recall[0]), bool(scores.broken[0]))
         return (time.perf_counter() - started) * (1 / _CPU_SHARE - 1)

@@ -7,6 +7,7 @@ import numpy as np
 from annservice.core.arrays import Array, row_slices
 from annservice.core.dense.plan import Hits, Plan
 from annservice.core.dense.planner import make_plan
+from annservice.core.dense.scoring import TRUTH_DELTA
 from annservice.core.dense.snapshot import DenseSnapshot
 
 Run = Callable[[Plan, Array, Array | None], Hits]
@@ -16,14 +17,12 @@ _MOST_COPIES = (16, 128, 1024)
 _PILOT_QUERIES = 128
 _CROWD_RADIUS = 1e-4
 """As a share of the queries' extent. If the deepest search ends within it, the query has copies beyond counting."""
-_TRUTH_DELTA = 1e-6
-"""The true neighbours come from a search with ε = 0 and this δ, which is far faster than a scan."""
 
 
 def proven_plan(snapshot: DenseSnapshot, k: int) -> Plan:
     settings = snapshot.settings
     return make_plan(
-        settings, snapshot.parts, settings.search(k=k, eps=0, delta=_TRUTH_DELTA, guarantee="proven")
+        settings, snapshot.parts, settings.search(k=k, eps=0, delta=TRUTH_DELTA, guarantee="proven")
     )
 
 

@@ -38,7 +38,7 @@ class Graph(Structure):
 
     is_deferred = True
 
-    blocks: Array = stored_as("graph_blocks")
+    blocks: Array = stored_as("graph_blocks", lazy=True)
     entry_rows: Array = stored_as("graph_entry_rows")
     entries: Array = stored_as("graph_entries")
 
@@ -88,13 +88,14 @@ def _choose_edges(segment: DenseSegment, kernels: Kernels, points: Array) -> Arr
     rows = len(segment)
     numbers = np.arange(rows)
     # With no promise: the best rows of the nearest few cells.
-    metric, part = segment.space.metric, Part.of(replace(segment, ids=numbers))
+    metric, part = segment.space.metric, Part.of(replace(segment, ids=numbers, checksums=None))
     step = Step(part, CELLS.name, 0.0 if metric.is_binary else 0.5, probes=_LIST_CELLS)
     plan = Plan(metric, segment.space.dim, _LIST_LENGTH, (step,), Promise(0.0, 1.0, "none"))
     diverse, nearest = np.empty((rows, LANES), np.int32), np.empty((rows, LANES), np.int32)
 
     def list_neighbours(task: slice) -> None:
-        lists = run_plan(plan, kernels, segment.values[task], 1, numbers[task, None]).ids.astype(np.int32)
+        queries = segment.values[task].astype(metric.layout(plan.dim)[1], copy=False)
+        lists = run_plan(plan, kernels, queries, 1, numbers[task, None]).ids.astype(np.int32)
         nearest[task] = lists[:, :LANES]
         kernels.prune(points, task.start, lists, _STRICT, diverse[task])
 

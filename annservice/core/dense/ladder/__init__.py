@@ -17,6 +17,7 @@ from annservice.core.dense.segment import DensePart, DenseSegment
 
 class _LadderMethod(Method):
     name, structure = "ladder", Ladder
+    needs = "delta above 0 and the setting ladder"
     draw, search = staticmethod(ladder_for), staticmethod(search_ladder)
 
     def encoding(

@@ -31,8 +31,8 @@ class Ladder(Structure):
     bits: int = stored_as("bits")
     usual_rung: int = stored_as("table_rung")
     steps: Array = stored_as("ladder_steps")
-    codes: Array = stored_as("ladder_codes")
-    pilot_codes: Array = stored_as("pilot_codes")
+    codes: Array = stored_as("ladder_codes", lazy=True)
+    pilot_codes: Array = stored_as("pilot_codes", lazy=True)
     # Picks a query's first replica. It is an array, since a segment's JSON may be shown.
     hash_key: Array = stored_as("hash_key")
     # Of real vectors.
@@ -99,7 +99,9 @@ def grid_gains(steps: Array, width: int) -> Array:
     return (np.sqrt(width) / steps).astype(np.float32)
 
 
-def ladder_for(draft: Draft) -> Ladder:
+def ladder_for(draft: Draft) -> Ladder | None:
+    if not draft.settings.ladder:
+        return None
     settings, squares = draft.settings, draft.survey.neighbours
     steps, usual_rung = choose_steps(squares if settings.metric.is_binary else np.sqrt(squares), settings)
     ladder = draw_ladder(settings, steps, len(draft.vectors), draft.space.width, draft.rng, draft.allocate)

@@ -18,6 +18,7 @@ _SHARE = 0.1
 
 class _TablesMethod(Method):
     name, structure = "tables", Tables
+    needs = LADDER.needs
     derive = staticmethod(build_tables)
 
     def shortcut(

@@ -26,8 +26,8 @@ _EXTRA_KEY_BITS = 5
 class Tables(Structure):
     """`entries[t]` lists (key, row) by bucket, and `starts[t, bucket]` says where each begins."""
 
-    starts: Array = stored_as("table_starts")
-    entries: Array = stored_as("table_entries")
+    starts: Array = stored_as("table_starts", lazy=True)
+    entries: Array = stored_as("table_entries", lazy=True)
 
 
 def directory_bits(rows: int) -> int:
@@ -47,7 +47,9 @@ def probe_flips(bits: int) -> tuple[Array, Array]:
     return np.concatenate(by_radius).astype(np.int32), np.cumsum([len(flips) for flips in by_radius])
 
 
-def build_tables(segment: DenseSegment, kernels: Kernels, allocate: Allocate) -> Tables:
+def build_tables(segment: DenseSegment, kernels: Kernels, allocate: Allocate) -> Tables | None:
+    if Ladder not in segment.structures:
+        return None
     ladder = segment[Ladder]
     codes, rows, count = (
         ladder.codes[0, ladder.usual_rung],

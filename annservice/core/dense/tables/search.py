@@ -21,6 +21,7 @@ def _table_ratio(verifier: Verifier) -> float:
 def search_tables(verifier: Verifier) -> bool:
     """Probe ever wider until the threshold is within reach. False if the buckets proved too full."""
     segment, reach = verifier.segment, verifier.step.reach
+    segment.verify(Tables)
     starts, entries = segment[Tables].starts, segment[Tables].entries
     assert reach is not None
     code = query_codes(verifier, 0)[segment[Ladder].usual_rung]
