@@ -7,7 +7,7 @@ from typing import Any
 
 from annservice.model.analysis import analyse
 from annservice.model.records import Id
-from annservice.model.terms import STRINGS, found_at, strings_at, terms_at
+from annservice.model.terms import STRINGS, found_at, leaves_at, strings_at, terms_at
 
 
 @dataclass(slots=True, eq=False)
@@ -92,6 +92,8 @@ class Element:
     key: str
     condition: "Condition"
     is_value: bool
+    is_range: bool
+    """The condition has only bounds, which one value must meet even in a list of lists."""
 
 
 @dataclass(slots=True, eq=False)
@@ -142,6 +144,8 @@ def holds(
             return any(condition.is_in(text, languages.get(path)) for text in strings_at(payload, key))
         case Among() | Has():
             return condition in among
+        case Element(key, inner, is_range=True):
+            return any(holds(inner, {"": value}, among, languages) for value in leaves_at(payload, key))
         case Element(key, inner, is_value):
             elements = (
                 item

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any
 
@@ -234,7 +234,11 @@ class _Parser:
             self._tests("", operand, name, depth + 1) if is_value else self.filter(operand, name, depth + 1)
         )
         self._elements.pop()
-        element = Element(key, inner, is_value)
+        element = Element(key, inner, is_value, is_value and operand.keys() <= _RANGES.keys())
+        if element.is_range:
+            sides: list[Any] = inner.conditions if isinstance(inner, Junction) else [inner]
+            if len({side.family for side in sides}) == 1:
+                return replace(reduce(Terms.intersected, sides), key=key)
         return element if self._elements else _with_few_reads(element)
 
     def _count(self, values: int) -> None:

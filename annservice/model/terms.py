@@ -98,13 +98,18 @@ def found_at(value: Any, key: str) -> Iterator[Any]:
 
 def strings_at(payload: Any, key: str) -> list[str]:
     """Those at the key, and in its lists."""
-    strings, waiting = [], list(found_at(payload, key))
+    return [value for value in leaves_at(payload, key) if type(value) is str]
+
+
+def leaves_at(payload: Any, key: str) -> list[Any]:
+    """The values at the key, with its lists taken apart at any depth."""
+    leaves, waiting = [], list(found_at(payload, key))
     while waiting:
-        if type(value := waiting.pop()) is str:
-            strings.append(value)
-        elif type(value) is list:
+        if type(value := waiting.pop()) is list:
             waiting += value
-    return strings
+        else:
+            leaves.append(value)
+    return leaves
 
 
 def terms_at(payload: Any, key: str) -> list[bytes]:

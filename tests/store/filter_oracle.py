@@ -155,6 +155,8 @@ def _meets(found, tests):
             return any(all(_RANGES[side](n, bound) for side, bound in sides.items()) for n in lengths)
         if op == "$elemMatch":
             elements = [item for each in found for item in (each if isinstance(each, list) else [each])]
+            if operand.keys() <= _RANGES.keys():
+                elements = values
             if all(key.startswith("$") and key not in ("$not", *_JOINERS) for key in operand):
                 return any(_meets([element], operand) for element in elements)
             return any(isinstance(element, dict) and matches(operand, element) for element in elements)

@@ -102,6 +102,9 @@ def test_two_ends_of_a_range_may_be_met_by_two_elements():
         collection.set_payload([1], {"a": [1, 9]})
         assert found(collection, {"a": between}) == [0, 1]
         assert found(collection, {"a": {"$elemMatch": between}}) == [0]
+        collection.set_payload([1], {"a": [[1, 9]]})
+        collection.set_payload([2], {"a": [[1, 5]]})
+        assert found(collection, {"a": {"$elemMatch": between}}) == [0, 2]
 
 
 def test_filters_stay_right_when_the_id_table_forgets_dead_points():
