@@ -3,7 +3,7 @@
 from typing import Any
 
 from annservice.core.errors import Conflict, InvalidInput
-from annservice.core.scalars import shown
+from annservice.core.scalars import check_flag, shown
 from annservice.model.names import check_name
 from annservice.model.requests import VECTOR
 from annservice.server.qdrant import payload_indexes
@@ -43,6 +43,8 @@ _DEFAULTS: dict[str, Document] = {
 _PARAMS = (*_DEFAULTS["params"], "sharding_method", "on_disk_payload", "payload", "id_tracker")
 _FAN_OUT = ("read_fan_out_factor", "read_fan_out_delay_ms")
 _TUNING = ("hnsw_config", "optimizers_config", "wal_config", "quantization_config", "strict_mode_config")
+_OBJECTS = (*_TUNING, "params", "index", "payload", "id_tracker")
+_NUMBERS = {name for defaults in _DEFAULTS.values() for name in defaults}
 _COMMON = (*_TUNING, "rescoring_strategy", "vectors", "sparse_vectors", "metadata")
 _DENSE_TUNING = ("hnsw_config", "quantization_config", "on_disk", "memory")
 _SPARSE = ("index", "modifier")
@@ -141,7 +143,22 @@ def describe(collection: OpenCollection) -> Document:
 def _each(given: Document, name: str, known: tuple[str, ...], *required: str) -> dict[str, Document]:
     """The parameters of each vector."""
     vectors = check_object(given.get(name, {}), name).items()
-    return {each: members(params, f"{name}[{shown(each)}]", known, *required) for each, params in vectors}
+    return {
+        each: _check_tuning(members(params, f"{name}[{shown(each)}]", known, *required))
+        for each, params in vectors
+    }
+
+
+def _check_tuning(given: Document) -> Document:
+    """A setting of the wrong type would be shown back, and a client would then refuse the whole info."""
+    for name, value in given.items():
+        if name in ("on_disk", "on_disk_payload"):
+            check_flag(name, value)
+        elif name in _NUMBERS:
+            count_in(given, name, 0, least=0)
+        elif name in _OBJECTS and not _is_unset(name, value):
+            _check_tuning(members(value, name, check_object(value, name)))
+    return given
 
 
 def _changed(old: Document, given: Document, dense: Document, sparse: Document) -> Document:
@@ -152,14 +169,9 @@ def _changed(old: Document, given: Document, dense: Document, sparse: Document) 
         )
     if given["params"].get("sharding_method", "auto") != "auto":
         raise unsupported("a custom sharding_method", "Put the shard's key in the payload, and filter by it.")
-    for name in _TUNING:
-        if given.get(name) != "Disabled":
-            check_object(given.get(name, {}), name)
+    _check_tuning(given)
     if given.get("strict_mode_config", {}).get("enabled"):
         raise unsupported("an enabled strict_mode_config", "Leave it out, and set the server's own limits.")
-    for name, defaults in _DEFAULTS.items():
-        for member in members(given.get(name, {}), name, given.get(name, ())).keys() & defaults.keys():
-            count_in(given[name], member, 0, least=0)
     tuning = without(given, "metadata", *_PARAMS)
     for kind, vectors in (("vectors", dense), ("sparse_vectors", sparse)):
         tuning[kind] = {name: rest for name in vectors if (rest := without(vectors[name], *MEANINGFUL))}

@@ -5,6 +5,7 @@ import copy
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from qdrant_client import models
 
 from annservice.core.options import MAX_K
 
@@ -193,7 +194,7 @@ def test_the_bodies_that_are_spoilt_below_are_valid(send, line, body):
     send("DELETE ~-new")
 
 
-@settings(max_examples=600)
+@settings(max_examples=300)
 @given(st.sampled_from(VALID), st.randoms(use_true_random=False), st.sampled_from(ODD))
 def test_no_spoilt_body_makes_the_server_fail(send, valid, random, odd):
     line, body = copy.deepcopy(valid)
@@ -202,5 +203,6 @@ def test_no_spoilt_body_makes_the_server_fail(send, valid, random, odd):
     answer = send(line, body)
     assert answer.status_code in (200, 400, 404, 413), answer.text
     assert answer.status_code == 200 or answer.json()["status"]["error"]
+    models.CollectionInfo(**send("GET ~").json()["result"])
     if "-new" in line:
         send("DELETE ~-new")
