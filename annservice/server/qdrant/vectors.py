@@ -22,7 +22,7 @@ from annservice.store.open_collection import OpenCollection
 
 AnyField = Field[Any, Any]
 UNNAMED = ""
-MEANINGFUL = ("size", "distance", "datatype", "multivector_config", "modifier")
+MEANINGFUL = ("size", "distance", "multivector_config", "modifier")
 """The members of a vector's parameters that its field's definition stands for."""
 
 
@@ -99,28 +99,30 @@ def radius_of(field: AnyField, threshold: float) -> float | None:
 
 
 def dense_definition(given: Document, place: str) -> Document:
-    _check_datatype(given, place)
+    dtype = _datatype(given, place, "float32", "float16")
     if given["distance"] == DISTANCES[HAMMING].name:
         raise unsupported(f"the Manhattan distance in {place}", f"Pass one of: {', '.join(_METRICS)}.")
     metric = _METRICS[check_choice(f"{place}.distance", given["distance"], list(_METRICS))]
+    settings = {"dim": given["size"], "metric": metric.name, "dtype": dtype}
     if "multivector_config" not in given:
-        return {"type": DenseField.type, "dim": given["size"], "metric": metric.name}
+        return {"type": DenseField.type, **settings}
     comparator = members(given["multivector_config"], f"{place}.multivector_config", (), "comparator")
     check_choice("comparator", comparator["comparator"], ["max_sim"])
     if metric is L2:
         raise unsupported(f"the Euclid distance for the multivectors in {place}", "Pass Cosine or Dot.")
-    return {"type": MultiField.type, "dim": given["size"], "metric": metric.name}
+    return {"type": MultiField.type, **settings}
 
 
 def sparse_definition(given: Document, place: str) -> Document:
-    _check_datatype(given, place)
+    _datatype(given, place, "float32")
     modifier = check_choice(f"{place}.modifier", given.get("modifier", "none"), ["none", "idf"])
     return {"type": SparseField.type, "idf": modifier == "idf"}
 
 
-def _check_datatype(given: Document, place: str) -> None:
-    if (datatype := given.get("datatype", "float32")) != "float32":
-        raise unsupported(f"the datatype {shown(datatype)} in {place}", "Leave it out, for float32.")
+def _datatype(given: Document, place: str, *built: str) -> str:
+    if (datatype := given.get("datatype", "float32")) not in built:
+        raise unsupported(f"the datatype {shown(datatype)} in {place}", f"Pass {' or '.join(built)}.")
+    return datatype
 
 
 def parameters_of(field: AnyField) -> Document:
@@ -129,7 +131,8 @@ def parameters_of(field: AnyField) -> Document:
     if isinstance(field, SparseField):
         return {"modifier": "idf"} if settings["idf"] else {}
     multi = {"multivector_config": {"comparator": "max_sim"}} if isinstance(field, MultiField) else {}
-    return {"size": settings["dim"], "distance": DISTANCES[metric_of(field)].name, **multi}
+    datatype = {} if settings["dtype"] == "float32" else {"datatype": settings["dtype"]}
+    return {"size": settings["dim"], "distance": DISTANCES[metric_of(field)].name, **multi, **datatype}
 
 
 def by_name(vectors: Any) -> Document:

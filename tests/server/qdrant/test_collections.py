@@ -11,7 +11,7 @@ from qdrant_client.http.exceptions import UnexpectedResponse
 
 import annservice
 from tests.server.keys import FULL_KEY, READ_KEY
-from tests.server.qdrant.twins import CONFIG, random_point
+from tests.server.qdrant.twins import CONFIG, MAX_SIM, random_point
 
 PLAIN = models.VectorParams(size=2, distance="Euclid")
 
@@ -66,6 +66,19 @@ def test_tuning_is_kept_in_the_collection_and_shown_back(client, db, name):
     assert (config.quantization_config, config.metadata) == (None, {"model": "e5", "year": 2025})
     assert sorted(info.payload_schema) == sorted([*"abcdefg", "cast[].age"])
     assert info.payload_schema["cast[].age"].params.lookup is False
+
+
+def test_float16_rounds_the_stored_vectors(client, name):
+    half = {"size": 1, "distance": "Dot", "datatype": "float16"}
+    config = {
+        "": models.VectorParams(**half),
+        "many": models.VectorParams(**half, multivector_config=MAX_SIM),
+    }
+    client.create_collection(name, config)
+    client.upsert(name, [models.PointStruct(id=1, vector={"": [2049], "many": [[2049]]})])
+    assert client.get_collection(name).config.params.vectors == config
+    [hit] = client.query_points(name, [1], with_vectors=True).points
+    assert (hit.score, hit.vector) == (2048, {"": [2048], "many": [[2048]]})
 
 
 def test_vectors_are_added_and_dropped(twins):
