@@ -184,10 +184,10 @@ def _upsert(collection: OpenCollection, document: Document) -> tuple[batches.Ups
     for at, point in enumerate(points):
         if (values := point.get("fields")) is not None and not isinstance(values, dict):
             raise InvalidInput(f"Found {shown(values)} as points[{at}].fields. Pass a JSON object.")
-        for name in values or ():
+        for name, value in (values or {}).items():
             if name not in columns:
                 columns[collection.field(name).name] = [None] * len(points)
-            columns[name][at] = values[name]
+            columns[name][at] = value
     payloads = [point.get("payload") for point in points]
     new = check_points(collection, ids, vectors, payloads, _from_json(collection, columns))
     return new, requests.WHERE.kind.check("where", document.get("where"))

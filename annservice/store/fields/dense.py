@@ -55,7 +55,7 @@ class DenseField(Field[DenseSegment, DenseSnapshot]):
     @classmethod
     def define(cls, name: str, given: Mapping[str, Any]) -> Definition:
         refuse_others(given, cls.OPTIONS)
-        return Definition.of(**{"dim": None, **given})
+        return Definition.of(**given)
 
     def _checked_options(self, call: str, /, **given: Any) -> SearchOptions:
         return self.definition.settings.search(CALLS[call], **given)

@@ -31,7 +31,7 @@ class Definition:
     """As they were given to `of`. They are not stored."""
 
     @classmethod
-    def of(cls, dim: int, metric: str = "l2", **options: Any) -> "Definition":
+    def of(cls, dim: Any = None, metric: str = "l2", **options: Any) -> "Definition":
         refuse_others(options, CREATE)
         audit_share = _given_audit_share(options)
         given = {name: value for name, value in options.items() if name in declared(Settings)}

@@ -39,7 +39,7 @@ def fields_info(schema: FieldSet, states: Mapping[str, Any]) -> dict[str, Any]:
     return {"settings": settings, **top, "vector": schema.vector and _size(states[VECTOR]), "fields": further}
 
 
-def _size(state: Any) -> dict[str, int]:
+def _size(state: Any) -> dict[str, Any]:
     return {"count": state.count, "bytes": state.nbytes}
 
 

@@ -133,7 +133,7 @@ class Schema(NamedTuple):
         check_room(len(fields or ()))
         further = None if fields is None else [NewField.of(*each, own.get("seed")) for each in fields.items()]
         if fields is None or own.get("dim") is not None:
-            return cls(dense_definition.Definition.of(**{"dim": None, **own}), further, encode_metadata(own))
+            return cls(dense_definition.Definition.of(**own), further, encode_metadata(own))
         for name, value in own.items():
             is_default = value is None or (name == "metric" and value == L2.name)
             if not is_default and name not in ("metadata", "seed"):
