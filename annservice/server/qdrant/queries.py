@@ -23,7 +23,7 @@ from annservice.server.qdrant.filters import Clause, all_of, is_among, leads_on,
 from annservice.server.qdrant.ids import found, stored_ids
 from annservice.server.qdrant.paths import key_of_path, parse_path
 from annservice.server.qdrant.reading import OrderBy, bounded, listed, page
-from annservice.server.qdrant.records import SELECTORS, Selection, value_in
+from annservice.server.qdrant.records import SELECTORS, Selectors, value_in
 from annservice.server.qdrant.stages import STAGE, Fusion, Mmr, Nearest, Stage, StageReader
 from annservice.server.qdrant.vectors import SCORE, distance_of, metric_of, radius_of
 from annservice.store import LocalDatabase
@@ -41,31 +41,31 @@ _MOST_COMPARED = 1 << 30
 
 def query(database: LocalDatabase, collection: OpenCollection, body: object) -> list[Document]:
     given = members(body, "the query", _QUERY)
-    reader, selection = StageReader(database, collection), Selection(collection, given, with_payload=False)
+    reader, selectors = StageReader(database, collection), Selectors(collection, given, with_payload=False)
     stage, offset = reader.stage(given), count_in(given, "offset", 0, least=0)
     stage, clause = stage._replace(limit=offset + stage.limit), _without(reader.examples)
     if stage.query is None or isinstance(stage.query, OrderBy):
         afford()
         records = listed(
-            collection, _candidates(collection, stage, clause), stage.limit, selection, stage.query
+            collection, _candidates(collection, stage, clause), stage.limit, selectors, stage.query
         )
         return [record | {"version": 0, "score": 1.0} for record in records[offset:]]
-    shape = {"with_payload": selection.with_payload, "with_vector": selection.with_vector}
-    return _scored(stage, _hits(collection, stage, clause, shape, selection.decode)[offset:], selection)
+    shape = {"with_payload": selectors.with_payload, "with_vector": selectors.with_vector}
+    return _scored(stage, _hits(collection, stage, clause, shape, selectors.decode)[offset:], selectors)
 
 
 def groups(database: LocalDatabase, collection: OpenCollection, body: object) -> Document:
     given = members(body, "the query", _GROUPS, "group_by")
     path, size = parse_path(given["group_by"], "group_by"), count_in(given, "group_size", _GROUP_SIZE)
-    reader, selection = StageReader(database, collection, size), Selection(collection, given, False)
+    reader, selectors = StageReader(database, collection, size), Selectors(collection, given, False)
     stage = reader.stage(given)
     if not isinstance(stage.query, Nearest | Fusion) or getattr(stage.query, "mmr", None):
         raise unsupported("groups with mmr, with order_by or without a query", "Search by a vector, or fuse.")
     clause = all_of(_without(reader.examples), leads_on(path), negated(is_among(path, [True, False, None])))
-    shape = {"with_payload": selection.with_payload, "with_vector": selection.with_vector}
+    shape = {"with_payload": selectors.with_payload, "with_vector": selectors.with_vector}
     hits = _hits(collection, stage, clause, shape | {"group_by": key_of_path(path), "group_size": size})
     made = [
-        {"id": id, "hits": _scored(stage, list(some), selection)}
+        {"id": id, "hits": _scored(stage, list(some), selectors)}
         for id, some in groupby(hits, attrgetter("group"))
     ]
     for id in (group["id"] for group in made if isinstance(group["id"], float)):
@@ -81,9 +81,9 @@ def _look_up(database: LocalDatabase, value: object, made: list[Document]) -> No
     )
     named = [group for group in made if _is_id(group["id"])]
     with database.hold(check_name(given["collection"])) as other:
-        selection = Selection(other, given, with_payload=True)
+        selectors = Selectors(other, given, with_payload=True)
         ids = stored_ids(other, [group["id"] for group in named], "the groups")
-        records = {key_of(p.id): selection.record(p) for p in found(other, ids, *selection.parts)}
+        records = {key_of(p.id): selectors.record(p) for p in found(other, ids, *selectors.parts)}
     for group, id in zip(named, ids, strict=True):
         group["lookup"] = records.get(key_of(id))
 
@@ -96,9 +96,9 @@ def _without(ids: list[Id]) -> Clause:
     return negated({"$id": ids}) if ids else True
 
 
-def _scored(stage: Stage, hits: list[Hit], selection: Selection) -> list[Document]:
+def _scored(stage: Stage, hits: list[Hit], selectors: Selectors) -> list[Document]:
     _, shift, sign = distance_of(stage.query.field) if isinstance(stage.query, Nearest) else SCORE
-    records = list(map(selection.record, hits))
+    records = list(map(selectors.record, hits))
     for record, hit in zip(records, hits, strict=True):
         record["version"], record["score"] = 0, shift + sign * hit.distance
     return records

@@ -23,7 +23,7 @@ from annservice.server.qdrant.filters import (
 )
 from annservice.server.qdrant.ids import found, no_such_point, public_id, stored_ids
 from annservice.server.qdrant.paths import Path, key_of_path, parse_path, values_at
-from annservice.server.qdrant.records import SELECTORS, Selection
+from annservice.server.qdrant.records import SELECTORS, Selectors
 from annservice.store.open_collection import OpenCollection
 from annservice.store.query import fetching
 
@@ -64,9 +64,9 @@ class OrderBy(NamedTuple):
 
 def retrieve(collection: OpenCollection, body: Document) -> list[Document]:
     given = members(body, "the body", SELECTORS, "ids")
-    selection = Selection(collection, given, with_payload=True)
+    selectors = Selectors(collection, given, with_payload=True)
     ids = stored_ids(collection, given["ids"], "ids")
-    return list(map(selection.record, found(collection, ids, *selection.parts)))
+    return list(map(selectors.record, found(collection, ids, *selectors.parts)))
 
 
 def get_point(collection: OpenCollection, id: str) -> Document:
@@ -78,35 +78,35 @@ def get_point(collection: OpenCollection, id: str) -> Document:
 
 def scroll(collection: OpenCollection, body: Document) -> Document:
     given = members(body, "the body", ("filter", "limit", "offset", "order_by", *SELECTORS))
-    selection, limit = (
-        Selection(collection, given, with_payload=True),
+    selectors, limit = (
+        Selectors(collection, given, with_payload=True),
         count_in(given, "limit", DEFAULT_LIMIT),
     )
     clause = translate(collection, given.get("filter"))
     if "order_by" in given:
         if "offset" in given:
             raise InvalidInput("offset cannot be used with order_by. Pass order_by.start_from instead.")
-        records = listed(collection, clause, limit, selection, OrderBy.of(given["order_by"]))
+        records = listed(collection, clause, limit, selectors, OrderBy.of(given["order_by"]))
         return {"points": records, "next_page_offset": None}
     points, cursor = [], None
     if "offset" in given:
         # An offset is the first id of its page, and a cursor the last of the page before.
         start = stored_ids(collection, [given["offset"]], "offset")
-        points = page(collection, all_of({"$id": start}, clause), 1, *selection.parts)
+        points = page(collection, all_of({"$id": start}, clause), 1, *selectors.parts)
         cursor = fetching.cursor_after(start[0])
-    points += page(collection, clause, limit + 1 - len(points), *selection.parts, cursor=cursor)
+    points += page(collection, clause, limit + 1 - len(points), *selectors.parts, cursor=cursor)
     following = public_id(points[limit].id) if len(points) > limit else None
-    return {"points": list(map(selection.record, points[:limit])), "next_page_offset": following}
+    return {"points": list(map(selectors.record, points[:limit])), "next_page_offset": following}
 
 
 def listed(
-    collection: OpenCollection, clause: Clause, limit: int, selection: Selection, order_by: OrderBy | None
+    collection: OpenCollection, clause: Clause, limit: int, selectors: Selectors, order_by: OrderBy | None
 ) -> list[Document]:
-    with_payload = selection.with_payload or order_by is not None
-    points = page(collection, clause, limit, with_payload, selection.with_vector, order_by)
+    with_payload = selectors.with_payload or order_by is not None
+    points = page(collection, clause, limit, with_payload, selectors.with_vector, order_by)
     if order_by is None:
-        return list(map(selection.record, points))
-    return [selection.record(point) | {"order_value": order_by.value_of(point)} for point in points]
+        return list(map(selectors.record, points))
+    return [selectors.record(point) | {"order_value": order_by.value_of(point)} for point in points]
 
 
 def page(

@@ -20,7 +20,9 @@ SELECTORS = ("with_payload", "with_vector", "with_vectors")
 _CHOOSERS = {"include": including, "exclude": excluding}
 
 
-class Selection:
+class Selectors:
+    """`parts` says whether to fetch payloads and vectors, and `record` keeps what was asked of them."""
+
     def __init__(self, collection: OpenCollection, given: Document, with_payload: bool) -> None:
         """`with_payload` is the route's default."""
         payload = given.get("with_payload", with_payload)

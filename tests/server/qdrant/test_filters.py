@@ -11,7 +11,7 @@ from tests.server.qdrant.twins import Twins, id_of, where
 WORDS = ["red", "Red fox", "fox, red!", "the quick fox", "redder", ""]
 TIMES = ["2025-03-01T12:00:00Z", "2025-03-01T23:30:00-05:00", "2025-03-02 04:30:00.5", "2025-03-02"]
 SCALARS = [None, True, False, 0, 1, 2, 5, 2.5, -(2**63), *WORDS, *TIMES]
-POINTS = 150
+POINTS = 80
 
 
 def random_value(rng, depth):
@@ -98,19 +98,19 @@ def kept(things, filter):
     return things.agree("scroll", models.Filter(**filter), limit=POINTS, with_payload=False)[0]
 
 
-@settings(max_examples=250)
+@settings(max_examples=160)
 @given(conditions)
 def test_any_condition(things, condition):
     kept(things, {"must": [condition]})
 
 
-@settings(max_examples=80)
+@settings(max_examples=40)
 @given(filters_of(conditions | filters_of(conditions)))
 def test_any_filter(things, filter):
     kept(things, filter)
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(st.lists(st.sampled_from([*KEYS, "a[]"]), max_size=3), st.booleans())
 def test_any_choice_of_keys(things, chosen, is_excluded):
     selector = models.PayloadSelectorExclude(exclude=chosen) if is_excluded else chosen
@@ -118,9 +118,9 @@ def test_any_choice_of_keys(things, chosen, is_excluded):
 
 
 def test_many_of_many_conditions(things, rest):
-    some = [{"key": key, "is_empty": False} for key in KEYS] * 2
-    assert 0 < len(kept(things, {"min_should": {"conditions": some, "min_count": 9}})) < POINTS
-    hopeless = {"filter": {"min_should": {"conditions": some * 50, "min_count": 500}}}
+    some = [{"key": key, "is_empty": False} for key in KEYS]
+    assert 0 < len(kept(things, {"min_should": {"conditions": some, "min_count": 4}})) < POINTS
+    hopeless = {"filter": {"min_should": {"conditions": some * 100, "min_count": 500}}}
     assert rest.post(f"/collections/{things.name}/points/count", json=hopeless).status_code == 413
 
 

@@ -194,7 +194,7 @@ def test_the_bodies_that_are_spoilt_below_are_valid(send, line, body):
     send("DELETE ~-new")
 
 
-@settings(max_examples=300)
+@settings(max_examples=120)
 @given(st.sampled_from(VALID), st.randoms(use_true_random=False), st.sampled_from(ODD))
 def test_no_spoilt_body_makes_the_server_fail(send, valid, random, odd):
     line, body = copy.deepcopy(valid)

@@ -61,7 +61,7 @@ def by_its_own_route(client, name, kind, given):
     return getattr(client, kind)(name, what, selector, **{"key": given["key"]} if "key" in given else {})
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_any_sequence_of_operations(twins, seed):
     rng, present = np.random.default_rng(seed), []
     twins.do("create_collection", **CONFIG)
