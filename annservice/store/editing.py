@@ -112,6 +112,8 @@ def configure(collection: OpenCollection, settings: Mapping[str, Any]) -> Info:
             _commit_metadata(collection, metadata)
 
     collection.writer.alone(write)
+    if given.get("on_disk"):
+        collection.catalog.stop_reading_ahead()
     return collection.info()
 
 

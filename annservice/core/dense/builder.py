@@ -47,7 +47,7 @@ class DenseCodec:
     def read(name: str, arrays: Mapping[str, Array], meta: Mapping[str, Any]) -> DenseSegment:
         space = EuclideanSpace(METRICS[meta["metric"]], meta["dim"], meta["top_norm"], arrays["origin"])
         rows = arrays["ids"], arrays["serials"], arrays["by_id"], arrays["vectors"]
-        kinds = [FineCodes, *(method.structure for method in METHODS.values() if method.structure)]
+        kinds: list[type[Structure]] = [FineCodes, *(m.structure for m in METHODS.values() if m.structure)]
         segment = DenseSegment(name, *rows, space, {}, meta["costs"], arrays.get("vector_checksums"))
         return _with(segment, [kind.read({**arrays, **meta}) for kind in kinds])
 

@@ -223,6 +223,11 @@ class Catalog:
             raise_if_stopped()
             time.sleep(_PAUSE_FOR_READERS)
 
+    def stop_reading_ahead(self) -> None:
+        """For a collection that is larger than memory, where the payloads beside a hit's would be read in vain."""
+        if self._log:
+            self._log.stop_reading_ahead()
+
     def size(self) -> int:
         return self.reader.value("PRAGMA page_count") * self.reader.value("PRAGMA page_size")
 

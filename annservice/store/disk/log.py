@@ -7,6 +7,7 @@ a reader that stands still.
 
 import logging
 import os
+import stat
 import time
 import weakref
 from contextlib import suppress
@@ -53,6 +54,15 @@ class Log:
             self._open(create, shared=False)
             _log.warning("No other process can read %s, since its log cannot be shared. %s", catalog, error)
         after_fork(self._leave_to_parent)
+
+    def stop_reading_ahead(self) -> None:
+        """Have Linux read only the pages that `reader` asks for. SQLite does not tell which descriptor it uses."""
+        with suppress(OSError):
+            for descriptor in Path("/proc/self/fd").iterdir():
+                # A link's own mode shows how its file was opened.
+                with suppress(OSError):
+                    if descriptor.samefile(self._catalog) and not descriptor.lstat().st_mode & stat.S_IWUSR:
+                        os.posix_fadvise(int(descriptor.name), 0, 0, os.POSIX_FADV_RANDOM)
 
     def keep_short(self) -> None:
         """Call after each commit, which stands whatever becomes of this."""

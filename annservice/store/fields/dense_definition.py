@@ -49,7 +49,8 @@ class Definition:
         # Format 1 stored the default as if it had been given.
         if (share := record.pop("audit_share", None)) not in (None, _USUAL_AUDIT_SHARE):
             record["given_audit_share"] = share
-        return cls(**{"given_audit_share": None} | record | {"settings": Settings.of(**record["settings"])})
+        record.setdefault("given_audit_share", None)
+        return replace(cls(**record), settings=Settings.of(**record["settings"]))
 
     @property
     def audit_share(self) -> float:
