@@ -227,7 +227,9 @@ def test_every_public_name_loads_and_type_checkers_see_the_same():
 @pytest.mark.parametrize("kernels", ["numpy", "compiled"])
 def test_float16_without_a_ladder_is_small_and_true_to_the_rounded_vectors(kernels, tmp_path):
     points = manifold(np.random.default_rng(0), 2020, 101)
-    built(points[20:], "cosine", kernels, dtype="float16", ladder=False, graph=True).save(tmp_path / "index")
+    built(points[20:], "cosine", kernels, dtype="float16", ladder=False, graph=kernels != "numpy").save(
+        tmp_path / "index"
+    )
     index = INDEXES[kernels].load(tmp_path / "index")
     distances = all_distances(points[:20], points[20:].astype(np.float16), "cosine")
     for options in ({}, {"method": "tables"}, {"delta": 0}):

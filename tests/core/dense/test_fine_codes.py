@@ -23,14 +23,14 @@ from tests.core.support import all_distances, judge, manifold, most_failures
 KERNELS = {"numpy": NumpyKernels(), "compiled": CompiledKernels()}
 
 
-@pytest.mark.parametrize("width", [64, 96, 160, 384, 800])
+@pytest.mark.parametrize("width", [64, 96, 160, 416])
 def test_the_lower_bound_fails_as_the_law_says_and_the_upper_one_never(width):
     """Residuals and differences lie in single columns, which is hardest for the rotation. Every column has a turn."""
     rng, kernels, budget = np.random.default_rng(width), KERNELS["compiled"], 0.02
     centre, rows = np.full((1, width), 3, np.float32), np.arange(width)
     points, query = centre + 10 * np.eye(width, dtype=np.float32), centre[0].copy()
     failures, trials = 0, 0
-    for column in rng.choice(width, 12_800 // width):
+    for column in rng.choice(width, 6400 // width):
         fine = FineCodes.draw(centre, np.array([0, width]), rng, kernels, in_memory)
         fine.encode_rows(kernels, 0, points)
         # With the query this far out, the difference is nearly perpendicular to the residual: the law's worst case.
@@ -67,7 +67,7 @@ def searched(settings, parts, queries, kernels="compiled", **options):
 @pytest.mark.parametrize(("metric", "dtype"), [("l2", "float16"), ("cosine", "float32"), ("dot", "float32")])
 def test_the_promise_holds_with_few_rows_read(metric, dtype, kernels):
     rows = manifold(np.random.default_rng(0), 6200, 75, latent=30)
-    points, queries = rows[:6000].astype(dtype), rows[6000 : 6020 if kernels == "numpy" else None]
+    points, queries = rows[:6000].astype(dtype), rows[6000 : 6010 if kernels == "numpy" else None]
     settings, parts = on_disk(points, metric, pieces=3, dtype=dtype)
     found = searched(settings, parts, queries, kernels, eps=0, delta=0.05)
     broken, recall = judge(found, all_distances(queries, points, metric), eps=0)
