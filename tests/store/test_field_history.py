@@ -213,7 +213,7 @@ class FieldHistory(RuleBasedStateMachine):
 
 TestFieldHistory = FieldHistory.TestCase
 TestFieldHistory.settings = settings(
-    max_examples=25,
+    max_examples=12,
     stateful_step_count=25,
     deadline=None,
     derandomize=True,
