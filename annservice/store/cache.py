@@ -1,4 +1,4 @@
-"""Which collections are open. Each is opened and verified on use, and those of a folder are closed when idle."""
+"""Which collections are open. Each is opened on use, and those of a folder are closed when idle."""
 
 import ctypes
 import gc
@@ -25,7 +25,7 @@ T = TypeVar("T")
 _ALWAYS_KEPT = 16
 """So many of the most recently used stay open however long they are idle."""
 _IDLE_SECONDS, _BYTES_FOR_A_SECOND = 2.0, 1 << 20
-"""Opening verifies every byte, so the larger a collection is, the longer it may be idle."""
+"""What is read after opening must be verified anew, so the larger a collection is, the longer it may be idle."""
 _SHARE_OF_FILES = 0.5
 _SWEEP_SECONDS = 1.0
 _log = logging.getLogger(__name__)

@@ -5,6 +5,7 @@ import time
 import weakref
 from typing import Any, Self
 
+from annservice.core.concurrency.hurry import once_kept
 from annservice.core.errors import Error
 from annservice.store.open_collection import OpenCollection
 
@@ -70,7 +71,10 @@ class Hold:
         try:
             self.collection.__exit__(kind, error, traceback)
         finally:
-            self.close()
+            if error is None:
+                once_kept(self.close)  # What a hurried call has put off still needs the collection.
+            else:
+                self.close()
 
     def close(self) -> None:
         if self._entry and self.collection is not self._entry.collection:

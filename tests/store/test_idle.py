@@ -10,6 +10,7 @@ import psutil
 import pytest
 
 from annservice import Corrupt, DiskFull, TooLarge
+from annservice.core.concurrency.hurry import hurried
 from annservice.store import LocalDatabase, cache
 from tests.core.support import eventually
 
@@ -81,6 +82,21 @@ def test_a_collection_in_use_stays_open(db, crowded):
     db.collection("called").export_batches()  # Never read, and so never ended.
     db.collection("idle")
     assert open_names(db) == {"idle"}
+
+
+def test_a_hurried_search_keeps_its_collection_until_it_has_been_counted(db, crowded):
+    collection = db.create_collection("c", dim=8)
+    collection.upsert([1], ROWS[:1])
+    collection.search(ROWS[0])
+
+    def search_and_crowd_out():
+        answer = collection.search(ROWS[0])
+        with ThreadPoolExecutor(1) as other:
+            other.submit(db.create_collection, "other", dim=8).result()
+        return answer
+
+    assert [hit.id for hit in hurried(search_and_crowd_out).hits] == [1]
+    assert sum(collection.work()["searches"].values()) == 2
 
 
 def test_an_alarm_that_a_full_disk_kept_from_being_stored_keeps_its_collection_open(db, crowded, monkeypatch):

@@ -33,6 +33,7 @@ def hurried(call: Callable[[], T]) -> T:
     thread.allowance, thread.deferred = BRIEF, []
     try:
         result = call()
+        thread.allowance = UNLIMITED  # From here on it has side effects, and must not be made again.
         for action in thread.deferred:
             action()
         return result
