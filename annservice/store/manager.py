@@ -21,19 +21,13 @@ from annservice.core.concurrency.threads import searches
 from annservice.core.errors import Conflict, Corrupt, Error, NotFound, Unavailable
 from annservice.core.files import file_errors
 from annservice.core.resources import trim_heap
-from annservice.core.segments.storage import (
-    SEGMENT_SUFFIX,
-    Codec,
-    FileStorage,
-    Storage,
-    remove_file,
-    segment_path,
-)
+from annservice.core.segments.storage import Codec, FileStorage, Storage, segment_path
 from annservice.model.names import check_name
 from annservice.store.cache import CollectionCache, Summary, summary_of
 from annservice.store.disk.aliases import FILE_NAME as ALIASES_FILE
 from annservice.store.disk.catalog import Catalog, Ledger
 from annservice.store.disk.folder import DataFolder, Layout
+from annservice.store.disk.recovery import recover
 from annservice.store.fields.field import MakeStorage
 from annservice.store.fields.schema import Schema
 from annservice.store.holds import Entry, Hold
@@ -219,11 +213,8 @@ class CollectionManager:
         with file_errors(f"open collection {name!r}"):
             catalog = Catalog(folder, create, self.folder.lock if self.folder else None)
             try:
-                named = set(catalog.ledger.segments)
-                # What a crash left unnamed must go before any build starts.
-                for path in folder.glob(f"*{SEGMENT_SUFFIX}") if folder else ():
-                    if path.stem not in named:
-                        remove_file(path)
+                if folder and not create:
+                    recover(catalog, folder)
                 return OpenCollection(name, catalog, folder, self._storage_of(name))
             except BaseException:
                 catalog.close(is_closed())

@@ -1,1 +1,1 @@
-"""Writing: one thread, and one transaction for the writes that arrive together."""
+"""Writing: one caller at a time, and one transaction for the writes that arrive together."""
