@@ -426,31 +426,24 @@ def test_a_writer_that_exits_unclosed_does_not_change_the_file_under_a_call(writ
     writer.close()
     batches, catalog = reader.collection("c").export_batches(), tmp_path / "collections/c/catalog.sqlite"
     before = files_in(tmp_path)[catalog]
-    program = "import sys, annservice; db = annservice.connect(sys.argv[1]); db.collection('c').delete([1, 2])"
+    program = (
+        "import sys, annservice; db = annservice.connect(sys.argv[1]); db.collection('c').delete([1, 2])"
+    )
     subprocess.run([sys.executable, "-c", program, tmp_path], check=True)
     assert files_in(tmp_path)[catalog] == before
     assert sum(len(batch.payloads) for batch in batches) == 200
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc/locks")
-def test_a_backup_of_a_damaged_collection_leaves_the_locks_of_other_calls(reader, writer, tmp_path):
-    def locks():
-        files = {f":{path.stat().st_ino}" for path in tmp_path.glob("collections/c/catalog.*")}
-        held = [line.split()[1:] for line in Path("/proc/locks").read_text().splitlines()]
-        return sorted(
-            each for each in held if each[3] == str(os.getpid()) and each[4].endswith(tuple(files))
-        )
-
-    writer.close()
-    with another_process(tmp_path) as run:
-        run("c = db.create_collection('c', 1); c.upsert([1], [[0]])")
+def test_a_backup_of_a_damaged_collection_leaves_no_call_without_its_locks(tmp_path, monkeypatch):
+    monkeypatch.setattr(log, "_LONGEST_CALL", 0)
+    with another_process(tmp_path) as run, annservice.connect(tmp_path, read_only=True) as reader:
+        run("db.create_collection('c', 1).upsert([1], [[0]])")
         batches = reader.collection("c").export_batches()
         run("db.import_batches('c', [annservice.model.records.Batch([[1]], [2])])")
         next(tmp_path.rglob("*.segment")).write_bytes(b"damaged")
-        before = locks()
         assert b"damaged" in b"".join(reader.backup_tar())
-        assert [lock for lock in before if lock in locks()] == before != []
-        assert [list(batch.ids) for batch in batches] == [[1]]
+        with pytest.raises(Unavailable, match="backed up the damaged collection during a long read"):
+            next(batches)
 
 
 def test_a_writer_that_cannot_share_its_log_goes_on_alone(writer, reader, tmp_path):

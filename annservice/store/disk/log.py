@@ -10,7 +10,8 @@ import os
 import stat
 import time
 import weakref
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from annservice.core.concurrency.forking import after_fork, state_lock
@@ -121,10 +122,7 @@ class Log:
         except Error as error:
             if not sqlite_name(error).startswith("SQLITE_READONLY"):
                 raise
-            with attaching:
-                deadline = time.monotonic() + _LONGEST_CALL
-                for connection in self._own_readers():
-                    _close_when_idle(connection, deadline)
+            with own_readers_closed(self._catalog, "began to write to the collection"):
                 self._open(create, shared)
 
     def _open(self, create: bool, shared: bool) -> None:
@@ -135,7 +133,7 @@ class Log:
             for setting in ["auto_vacuum = FULL"] * create + [*_SETTINGS]:
                 writer.run(f"PRAGMA {setting}")
             writer.run("PRAGMA user_version")  # The first read opens the log.
-            if self._own_readers():
+            if _own_readers(self._catalog):
                 with writer.transaction():
                     pass
             opened.append(reader := connect(self._catalog, "mode=ro" if shared else f"mode=rw{vfs}"))
@@ -146,21 +144,31 @@ class Log:
             raise
         self.writer, self.reader = writer, reader
 
-    def _own_readers(self) -> list[Connection]:
-        with attaching:
-            file = identity(self._catalog) if attached else None
-            return [each for each, its_file in attached.items() if its_file == file and not each.is_closed]
-
     def _leave_to_parent(self) -> None:
         """A child inherits none of the locks that SQLite believes it has, so its own readers need a clean slate."""
         if self._shared:
             self._close_leaving_log(Unavailable("The catalog belongs to the parent of this process."))
 
 
-def _close_when_idle(connection: Connection, deadline: float) -> None:
+@contextmanager
+def own_readers_closed(catalog: Path, deed: str) -> Iterator[None]:
+    """Meanwhile no read-only connection of this process has it open. A long call fails, and is told of the `deed`."""
+    with attaching:
+        deadline = time.monotonic() + _LONGEST_CALL
+        for connection in _own_readers(catalog):
+            _close_when_idle(connection, deadline, f"This process {deed} during a long read. Read it again.")
+        yield
+
+
+def _own_readers(catalog: Path) -> list[Connection]:
+    with attaching:
+        file = identity(catalog) if attached else None
+        return [each for each, its_file in attached.items() if its_file == file and not each.is_closed]
+
+
+def _close_when_idle(connection: Connection, deadline: float, reason: str) -> None:
     while True:
         with connection.lock:
             if not connection.is_pinned or time.monotonic() > deadline:
-                reason = "This process began to write to the collection during a long read. Read it again."
                 return connection.close(Unavailable(reason))
         time.sleep(0.001)

@@ -16,6 +16,7 @@ from annservice.core.files import file_errors, sync_file, sync_folder
 from annservice.store.disk import aliases
 from annservice.store.disk.catalog import FILE_NAME
 from annservice.store.disk.folder import COLLECTIONS, folder_name, make_folder
+from annservice.store.disk.log import own_readers_closed
 from annservice.store.indexing import columns_of
 from annservice.store.names import Names
 from annservice.store.open_collection import OpenCollection
@@ -65,7 +66,15 @@ def open_files(collection: OpenCollection, staging: Path, stack: ExitStack) -> l
 
 def open_damaged(name: str, folder: Path, stack: ExitStack) -> list[BinaryIO]:
     _log.warning("Collection %r is damaged, and goes into the backup as it is.", name)
-    return [stack.enter_context(path.open("rb")) for path in list(folder.iterdir()) if path.is_file()]
+    opened = ExitStack()
+
+    @stack.callback
+    def close() -> None:
+        """Closing any descriptor of a file ends all of this process's locks on it, SQLite's included."""
+        with own_readers_closed(folder / FILE_NAME, "backed up the damaged collection"):
+            opened.close()
+
+    return [opened.enter_context(path.open("rb")) for path in list(folder.iterdir()) if path.is_file()]
 
 
 def write_folder(contents: Contents, files_of: OpenFiles, destination: Path) -> None:
