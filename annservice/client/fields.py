@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import orjson
 
-from annservice.client.encoding import VectorEncoder
+from annservice.client.encoding import VectorEncoder, json_list
 from annservice.core.inverted.entries import ENTRY
 from annservice.core.metrics import METRICS
 from annservice.model.columns import ColumnRules, Given, no_such_field
@@ -42,7 +42,9 @@ class _RaggedEncoder:
         if isinstance(self.input, TextInput):
             return orjson.dumps({"text": row.encode(errors="replace").decode()})
         if isinstance(self.input, MultiInput):
-            return b'"%b"' % binascii.b2a_base64(row, newline=False)
+            # One by one, since the name may by now stand for a field whose dim would cut the whole differently.
+            vectors = np.frombuffer(row, np.float32).reshape(-1, self.input.dim)
+            return json_list(b'"%b"' % binascii.b2a_base64(each.data, newline=False) for each in vectors)
         entries = np.frombuffer(row, ENTRY)
         return orjson.dumps({"indices": entries["term"].tolist(), "values": entries["weight"].tolist()})
 

@@ -78,5 +78,5 @@ class ColumnRules(NamedTuple):
 
 
 def no_such_field(name: object, known: Collection[str]) -> InvalidInput:
-    fix = f"Pass one of: {', '.join(known)}." if known else "Add one with add_field."
+    fix = f"Pass one of: {', '.join(known)}." if known else "Add a field with add_field, and pass its name."
     return InvalidInput(f"The collection has no field {shown(name)}. {fix}")

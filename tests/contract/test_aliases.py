@@ -33,6 +33,17 @@ def test_a_handle_follows_its_alias_at_each_call(db):
         live.count()
 
 
+def test_vectors_for_the_former_target_are_not_cut_to_fit_the_new_one(db):
+    for name, dim in [("v1", 4), ("v2", 2)]:
+        db.create_collection(name, fields={"tokens": {"type": "multi", "dim": dim}})
+    db.set_alias("live", "v1")
+    live = db.collection("live")
+    db.set_alias("live", "v2")
+    with pytest.raises(InvalidInput, match="dim is 2"):
+        live.upsert([1], fields={"tokens": [[[1, 2, 3, 4]]]})
+    assert live.count() == 0
+
+
 def test_what_would_confuse_the_names_is_refused_and_changes_nothing(db):
     filled(db, "v1", 1), filled(db, "v2", 2)
     db.set_alias("live", "v1")
