@@ -114,6 +114,9 @@ async def test_a_short_call_stays_on_the_loop_once_it_has_its_plan_and_index(ser
         ("search", QUERY | {"group_by": "word"}),
         ("query", {"searches": [QUERY] * 8}),
         ("points/get", {"ids": list(range(1000))}),
+        ("search", {"field": "word", "vector": "語" * 200}),
+        ("search", {"field": "word", "vector": {"id": 1}, "with_payload": False}),
+        ("search", QUERY | {"filter": {"word": "w1"}, "explain": True}),
     ],
     ids=[
         "many hits",
@@ -123,6 +126,9 @@ async def test_a_short_call_stays_on_the_loop_once_it_has_its_plan_and_index(ser
         "groups",
         "many searches",
         "many ids",
+        "many terms",
+        "a stored text",
+        "an account of a filter",
     ],
 )
 async def test_a_long_call_leaves_the_loop_every_time(service, pooled, path, body):
@@ -138,6 +144,23 @@ async def test_a_search_that_is_made_again_counts_once(service, pooled):
         before, pooled[:] = searches(service, "a"), []
         await client.post("/a/search", json={"vector": VECTORS[5].tolist()})
     assert (pooled, searches(service, "a")) == (["a"], before + 1)
+
+
+@pytest.mark.parametrize(
+    ("path", "body"),
+    [
+        ("search", QUERY | {"group_by": "word", "group_size": 2, "k": 8}),
+        ("search", {"field": "word", "vector": "w1 w2 w3", "group_by": "word", "k": 3}),
+        ("query", {"searches": [{"searches": [QUERY, QUERY]}, {"field": "word", "vector": "w3"}]}),
+        ("query", {"searches": [{"field": "word", "vector": "w3"}], "rerank": {"vector": {"id": 1}}}),
+    ],
+    ids=["groups", "groups of words", "a nested query", "a rerank"],
+)
+async def test_an_answer_of_several_searches_counts_once(service, path, body):
+    before = searches(service, "a")
+    async with client_of(service) as client:
+        (await client.post(f"/a/{path}", json=body)).raise_for_status()
+    assert searches(service, "a") == before + 1
 
 
 async def test_after_a_stall_the_pools_take_over(service, pooled, monkeypatch):

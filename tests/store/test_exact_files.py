@@ -16,6 +16,18 @@ def write(collection, id, word, number):
     collection.upsert([id], None, [{"text": f"common {word}"}], fields=fields)
 
 
+def test_the_bytes_of_a_field_include_the_values_in_its_tail():
+    with annservice.connect(":memory:") as db:
+        collection, count = db.create_collection("c", fields=FIELDS), 1000
+        fields = {
+            "sparse": [{"indices": np.arange(count), "values": np.ones(count)}],
+            "multi": [np.ones((count, 2))],
+        }
+        collection.upsert([1], None, [{"text": " ".join(map(str, range(count)))}], fields=fields)
+        for field in collection.info()["fields"].values():
+            assert field["index"]["tail"] == 1 and 8 * count <= field["bytes"] <= 16 * count
+
+
 @pytest.mark.parametrize("is_sealed", [False, True])
 @pytest.mark.parametrize("is_deleted", [False, True])
 def test_optimize_leaves_no_trace_of_a_removed_value(tmp_path, is_sealed, is_deleted):

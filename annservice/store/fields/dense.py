@@ -126,13 +126,19 @@ class DenseField(Field[DenseSegment, DenseSnapshot]):
             measured.rules.update(rules)
 
     def search(
-        self, snapshot: DenseSnapshot, queries: Array, options: SearchOptions, matches: Matches | None
+        self,
+        snapshot: DenseSnapshot,
+        queries: Array,
+        options: SearchOptions,
+        matches: Matches | None,
+        is_counted: bool = True,
     ) -> Result:
         result = self.index.search(snapshot, queries, options, matches)
 
         def record() -> None:
             self.live_audit.observe(snapshot, queries, options, result, matches)
-            self.counters.add(result.promise.guarantee, result.counts)
+            if is_counted:
+                self.counters.add(result.promise.guarantee, result.counts)
 
         once_kept(record)
         if self.input.is_projected:

@@ -110,8 +110,14 @@ class Field(RowStore[S, State], ABC):
 
     @abstractmethod
     def search(
-        self, snapshot: State, queries: Array, options: SearchOptions, matches: Matches | None
-    ) -> Ranking: ...
+        self,
+        snapshot: State,
+        queries: Array,
+        options: SearchOptions,
+        matches: Matches | None,
+        is_counted: bool = True,
+    ) -> Ranking:
+        """An answer may take several searches. Only one of them `is_counted` in the metrics."""
 
     @abstractmethod
     def stored(self, snapshot: State, serials: Array) -> Array:

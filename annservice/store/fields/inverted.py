@@ -1,12 +1,13 @@
 """A field that is searched through an inverted index."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from annservice.core.concurrency.hurry import afford
 from annservice.core.inverted.plan import Planner
 from annservice.core.inverted.scoring import Scoring
 from annservice.core.inverted.segment import InvertedCodec
-from annservice.core.segments.snapshot import Snapshot
+from annservice.core.segments.segment import Part
 from annservice.kernels.inverted.searcher import CompiledSearcher
 from annservice.store.disk.field_store import FieldStore
 from annservice.store.fields.field import MakeStorage
@@ -19,6 +20,6 @@ class InvertedField(RaggedField):
         super().__init__(store, make_storage(codec))
         self._planner = Planner(codec)
 
-    def searcher(self, snapshot: Snapshot[Any]) -> CompiledSearcher:
+    def searcher(self, parts: Sequence[Part[Any]]) -> CompiledSearcher:
         afford()
-        return CompiledSearcher(self._planner.plan(snapshot.parts))
+        return CompiledSearcher(self._planner.plan(parts))

@@ -1,5 +1,6 @@
 """A field of several vectors for each point, such as one for each token, ranked by MaxSim."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,13 +12,14 @@ from annservice.core.maxsim import MaxSimSearcher
 from annservice.core.metrics import COSINE, DOT, METRICS
 from annservice.core.options import DTYPE, SearchOptions
 from annservice.core.segments.ragged import RaggedCodec, column_of
+from annservice.core.segments.segment import Part
 from annservice.core.segments.snapshot import Matches, Snapshot
 from annservice.kernels.blas import serial_blas
 from annservice.model.ragged import MAX_VECTORS, MultiInput
 from annservice.model.wire import vector_from_json
 from annservice.store.disk.field_store import FieldStore
 from annservice.store.fields.field import MakeStorage, PlainDefinition, objects
-from annservice.store.fields.ragged import ExactRanking, RaggedField
+from annservice.store.fields.ragged import ExactRanking, RaggedField, RaggedSnapshot
 from annservice.store.limits import MAX_COORDINATES
 
 
@@ -61,19 +63,24 @@ class MultiField(RaggedField):
     def check_query(self, value: Any, name: str) -> Array:
         return column_of([self._queries.row(value, name)])
 
-    def searcher(self, snapshot: Snapshot[Any]) -> MaxSimSearcher:
-        return MaxSimSearcher(snapshot.parts, self._dim, self._metric.normalizes, self._dtype)
+    def searcher(self, parts: Sequence[Part[Any]]) -> MaxSimSearcher:
+        return MaxSimSearcher(parts, self._dim, self._metric.normalizes, self._dtype)
 
     def stored(self, snapshot: Snapshot[Any], serials: Array) -> Array:
         rows = super().stored(snapshot, serials)
         return column_of(np.frombuffer(row, self._dtype).astype(np.float32).tobytes() for row in rows)
 
     def search(
-        self, snapshot: Snapshot[Any], queries: Array, options: SearchOptions, matches: Matches | None
+        self,
+        snapshot: RaggedSnapshot,
+        queries: Array,
+        options: SearchOptions,
+        matches: Matches | None,
+        is_counted: bool = True,
     ) -> ExactRanking:
         afford()
         with serial_blas():
-            return super().search(snapshot, queries, options, matches)
+            return super().search(snapshot, queries, options, matches, is_counted)
 
     def fetch(self, snapshot: Snapshot[Any], serials: Array) -> Array:
         rows = self._stored_for_answer(snapshot, serials, self._dtype.itemsize)

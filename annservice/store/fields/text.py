@@ -25,7 +25,8 @@ from annservice.store.fields.field import Column, Definition, MakeStorage, Plain
 from annservice.store.fields.inverted import InvertedField
 
 _BATCH_CHARACTERS = 1 << 20
-_WORK_OF_A_CHARACTER = 2048
+_WORK_OF_AN_ASCII_CHARACTER, _WORK_OF_A_CHARACTER = 1 << 13, 1 << 15
+"""In some scripts, each character begins a term."""
 _SEVERAL = hash_of("")
 """The row of a point with several strings also has this term, with too little weight to count in its length."""
 
@@ -76,18 +77,20 @@ class TextField(InvertedField):
         return Column(self, rows[present], present)
 
     def check_query(self, value: Any, name: str) -> Array:
-        return column_of([self._query(self._input.row(value, name))])
+        text = self._input.row(value, name)
+        afford(len(text) * (_WORK_OF_AN_ASCII_CHARACTER if text.isascii() else _WORK_OF_A_CHARACTER))
+        return np.array([self._query(text)], object)
 
     def check_queries(self, values: Any, name: str) -> Array:
         afford()
         return column_of(map(self._query, self._input.rows(values, name)))
 
     def _query(self, text: str) -> bytes:
-        afford(_WORK_OF_A_CHARACTER * len(text))
         return distinct_row(map(self._hash_of_word, words(text)))
 
     def stored(self, snapshot: Snapshot[Any], serials: Array) -> Array:
         """In a query, each term counts once."""
+        afford()
         rows = super().stored(snapshot, serials)
         return column_of(
             distinct_row({*np.frombuffer(row, ENTRY)["term"].tolist()} - {_SEVERAL}) for row in rows

@@ -17,7 +17,7 @@ from annservice.store.payload.selection import Selection
 from annservice.store.query.diversity import dense_field, diverse_page
 from annservice.store.query.grouping import Groups
 from annservice.store.query.hits import make_hits
-from annservice.store.query.ranked import Ranked, explained, rank, scored
+from annservice.store.query.ranked import Ranked, explained, rank
 from annservice.store.query.requests import Query, Search
 from annservice.store.snapshot import Decode, Snapshot
 
@@ -42,7 +42,7 @@ def query(collection: OpenCollection, request: Query, decode: Decode = orjson.lo
         afford()
     afford(_WORK_OF_A_SEARCH * len(leaves) + _WORK_OF_A_CANDIDATE * asked)
     snapshot = collection.snapshot_for(needs_of(filters) if filters else None, filtered)
-    candidates, promises, account = _candidates(snapshot, request, explain)
+    candidates, promises, account = _candidates(snapshot, request, explain, counted=leaves[0])
     if options.group_by:
         groups = Groups(snapshot.payload, options.group_by, options)
         groups.add(candidates)
@@ -51,26 +51,28 @@ def query(collection: OpenCollection, request: Query, decode: Decode = orjson.lo
         page = diverse_page(snapshot, compared, candidates, options)
     else:
         page = candidates.page(options.offset, options.k)
-    hits = make_hits(collection, snapshot, options, page.serials, page.distances, decode)
-    scored(hits)
+    hits = make_hits(collection, snapshot, options, page.serials, page.distances, True, decode)
     page.label(hits)
     return Answer(hits, None, account if explain else None, None, promises)
 
 
 def _candidates(
-    snapshot: Snapshot, request: Query, explain: bool
+    snapshot: Snapshot, request: Query, explain: bool, counted: Search
 ) -> tuple[Ranked, list[Promise | None], dict[str, Any]]:
-    """All that the searches found, best first, with each one's promise and an account of the work."""
+    """All that the searches found, best first, with each one's promise and an account of the work.
+
+    The whole query counts as one search, which is `counted`.
+    """
     serials, shares, accounts = [], [], []
     promises: list[Promise | None] = []
     for each, share in zip(request.searches, request.shares, strict=True):
         if isinstance(each, Query):
-            found, _, account = _candidates(snapshot, each, explain)
+            found, _, account = _candidates(snapshot, each, explain, counted)
             found = found.page(0, each.options.k)
             promises.append(None)
             accounts.append(account)
         else:
-            found = Ranked.of(ranking := rank(snapshot, each))
+            found = Ranked.of(ranking := rank(snapshot, each, each is counted))
             promises.append(ranking.promise)
             accounts += explained(snapshot, each, ranking) if explain else []
         serials.append(found.serials)
@@ -97,7 +99,7 @@ def _reranked(snapshot: Snapshot, search: Search, fused: Ranked) -> Ranked:
     # A field plans anew for each k, so this keeps to powers of two.
     options = search.options._replace(k=1 << len(serials).bit_length())
     among = Selection.of_serials(snapshot.indexes[field.name], serials)
-    found = Ranked.of(field.search(state, search.queries, options, among))
+    found = Ranked.of(field.search(state, search.queries, options, among, is_counted=False))
     # A text or a sparse vector that shares nothing with the query is no hit, but its distance is 0.
     distances, by_serial = np.zeros(len(serials)), serials.argsort()
     distances[by_serial[serials.searchsorted(found.serials, sorter=by_serial)]] = found.distances

@@ -93,10 +93,12 @@ def _fill(groups: Groups, snapshot: Snapshot, search: Search, filter: ParsedFilt
     k = max(_LEAST_HITS, _SPARE * groups.wanted * search.options.group_size)
     delta = search.options.delta / (groups.wanted + 1)
     options = search.options._replace(k=k, eps=0.0, delta=delta, guarantee="proven", offset=0, group_by=None)
-    rounds = []
+    rounds: list[Ranking] = []
     while lacking := groups.lacking():
         narrowed = replace(filter, condition=Junction(True, [lacking, filter.condition]))
-        rounds.append(rank(snapshot, search._replace(options=options, filter=narrowed)))
+        rounds.append(
+            rank(snapshot, search._replace(options=options, filter=narrowed), is_counted=not rounds)
+        )
         groups.add(ranked := Ranked.of(rounds[-1]))
         if len(ranked.serials) < k:
             break

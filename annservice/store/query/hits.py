@@ -16,12 +16,16 @@ def make_hits(
     options: SearchOptions,
     serials: Array,
     distances: Array,
+    has_scores: bool,
     decode: Decode = orjson.loads,
 ) -> list[Hit]:
     payloads, vectors, fields = values_of(
         collection, snapshot, serials, options.with_payload, options.with_vector, decode
     )
     hits = list(map(Hit, snapshot.ids.ids_of(serials), distances.tolist(), payloads, vectors))
+    if has_scores:
+        for hit in hits:
+            hit.score = 0.0 - hit.distance
     if options.with_vector:
         for hit, values in zip(hits, fields, strict=True):
             hit.fields = values

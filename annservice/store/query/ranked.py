@@ -5,6 +5,7 @@ from itertools import islice, zip_longest
 from typing import Any, NamedTuple, Self
 
 from annservice.core.arrays import Array, concatenated
+from annservice.core.concurrency.hurry import afford
 from annservice.core.options import SearchOptions
 from annservice.core.results import Promise
 from annservice.model.filters import ParsedFilter, exists
@@ -27,10 +28,7 @@ class Ranked(NamedTuple):
 
     @classmethod
     def of(cls, ranking: Ranking, query: int = 0) -> Self:
-        serials, distances = ranking.ids[query], ranking.distances[query]
-        if serials.item(-1) < 0:
-            return cls(serials[serials >= 0], distances[serials >= 0])
-        return cls(serials, distances)
+        return cls(*found_by(ranking, query))
 
     def in_order(self) -> "Ranked":
         order = self.distances.argsort(kind="stable")
@@ -46,26 +44,32 @@ class Ranked(NamedTuple):
             hit.group = group
 
 
-def rank(snapshot: Snapshot, search: Search) -> Ranking:
+def rank(snapshot: Snapshot, search: Search, is_counted: bool = True) -> Ranking:
     """The field reads only k of the options that arrange an answer."""
     field, queries, options, filter = search
     state = snapshot.of(field)
     matches = None if filter is None else snapshot.select(filter, lazy=True, field=field.name)
-    return field.search(state, queries, options, matches)
+    return field.search(state, queries, options, matches, is_counted)
+
+
+def found_by(ranking: Ranking, query: int) -> tuple[Array, Array]:
+    """Its serials and distances, without the padding."""
+    serials, distances = ranking.ids[query], ranking.distances[query]
+    if serials.item(-1) >= 0:
+        return serials, distances
+    end = serials.argmin()
+    return serials[:end], distances[:end]
 
 
 def explained(snapshot: Snapshot, search: Search, ranking: Ranking) -> list[dict[str, Any]]:
+    if search.filter:
+        afford()  # An account counts the matches exactly.
     keys = sorted(search.filter.keys) if search.filter else []
     absent = [key for key in keys if not any(snapshot.select(ParsedFilter(exists(key), {key})).counts)]
     accounts = [ranking.explain(at) for at in range(len(search.queries))]
     for each in accounts:
         each["notes"] += [f"No point has the key {key!r}, which the filter names." for key in absent]
     return accounts
-
-
-def scored(hits: list[Hit]) -> None:
-    for hit in hits:
-        hit.score = 0.0 - hit.distance
 
 
 def answers(
@@ -79,9 +83,7 @@ def answers(
 ) -> list[Answer]:
     """Their hits are made together, since the limits of one answer hold for all of a batch."""
     serials, distances = concatenated(p.serials for p in pages), concatenated(p.distances for p in pages)
-    hits = make_hits(collection, snapshot, options, serials, distances)
-    if has_scores:
-        scored(hits)
+    hits = make_hits(collection, snapshot, options, serials, distances, has_scores)
     made, waiting = [], iter(hits)
     for page, account in zip_longest(pages, accounts):
         more = None if options.radius is None else page.more

@@ -51,7 +51,7 @@ def check_search(
     if type(vector) is dict and vector.keys() == {"id"}:
         query = stored_row(collection, check_id(vector["id"], "vector.id"), field)
     else:
-        if type(vector) in (str, dict):
+        if field.source is None and type(vector) in (str, dict):
             _refuse_words(collection, field, vector, "vector", is_json)
         query = field.check_query(field.from_json(vector, "vector") if is_json else vector, "vector")
     return _search(field, query, call, given)

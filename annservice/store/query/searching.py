@@ -13,7 +13,7 @@ from annservice.store.open_collection import OpenCollection
 from annservice.store.query.diversity import search_diverse
 from annservice.store.query.grouping import search_groups
 from annservice.store.query.hits import make_hits
-from annservice.store.query.ranked import explained, rank, scored
+from annservice.store.query.ranked import explained, found_by, rank
 from annservice.store.query.requests import Search
 from annservice.store.snapshot import Decode
 
@@ -25,12 +25,8 @@ def search_one(collection: OpenCollection, search: Search, decode: Decode = orjs
         return search_many(collection, search, decode)[0]
     snapshot = collection.snapshot_for(filter, (field.name,))
     ranking = rank(snapshot, search)
-    serials, distances = ranking.ids.ravel(), ranking.distances.ravel()
-    if serials.item(-1) < 0:
-        serials, distances = serials[serials >= 0], distances[serials >= 0]
-    hits = make_hits(collection, snapshot, options, serials, distances, decode)
-    if field.is_exact:
-        scored(hits)
+    serials, distances = found_by(ranking, 0)
+    hits = make_hits(collection, snapshot, options, serials, distances, field.is_exact, decode)
     return Answer(hits, ranking.promise, explained(snapshot, search, ranking)[0] if options.explain else None)
 
 
@@ -49,9 +45,7 @@ def search_many(collection: OpenCollection, search: Search, decode: Decode = orj
     serials, distances = ranking.ids[:, options.offset : end], ranking.distances[:, options.offset : end]
     found = serials >= 0
     more = [None] * len(found) if options.radius is None else (ranking.ids[:, end] >= 0).tolist()
-    hits = make_hits(collection, snapshot, options, serials[found], distances[found], decode)
-    if field.is_exact:
-        scored(hits)
+    hits = make_hits(collection, snapshot, options, serials[found], distances[found], field.is_exact, decode)
     accounts = explained(snapshot, search, ranking) if options.explain else None
     bounds = [0, *found.sum(axis=1).cumsum().tolist()]
     return [
