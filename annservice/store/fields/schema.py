@@ -37,7 +37,6 @@ class FieldSet:
         }
         self.further = {name: field for name, field in self.fields.items() if name != VECTOR}
         self.vector = cast(DenseField | None, self.fields.get(VECTOR))
-        self.sources = {name: field.source for name, field in self.fields.items()}
         self.from_payloads = [field for field in self.fields.values() if field.source is not None]
         self.texts = {f.source: f for f in reversed(self.from_payloads) if isinstance(f, TextField)}
         """The first text field of each key, as which `$text` cuts that key's strings."""

@@ -124,7 +124,7 @@ def _refuse_words(
 ) -> None:
     """In REST, a bare string is base64."""
     if not (is_json and isinstance(vector, str)):
-        queries.refuse_words(vector, name, field.name, collection.snapshot.schema.sources)
+        queries.refuse_words(vector, name, field.name, collection.snapshot.schema.rules.sources)
 
 
 def _search(field: Field[Any, Any], rows: Array, call: str, given: dict[str, Any]) -> Search:
