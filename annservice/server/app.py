@@ -1,5 +1,6 @@
 """Puts the ASGI application together."""
 
+from collections.abc import Callable
 from functools import cache
 
 from fastapi import FastAPI
@@ -19,13 +20,18 @@ from annservice.server.pages import add_pages
 from annservice.server.prometheus import Exporter
 from annservice.server.qdrant import routes as qdrant
 from annservice.server.routes import aliases, collections, imports, operations, points, searches
-from annservice.server.routing import Api
+from annservice.server.routing import Api, Router
 from annservice.server.service import Service
 from annservice.version import __version__
 
 
-def create_app(service: Service, qdrant_port: int | None = None) -> ASGIApp:
-    """Requests that arrive at `qdrant_port` are those of Qdrant's API."""
+def create_app(
+    service: Service,
+    qdrant_port: int | None = None,
+    metrics: Exporter | None = None,
+    front: Callable[[Router], ASGIApp] = lambda router: router,
+) -> ASGIApp:
+    """Requests that arrive at `qdrant_port` are those of Qdrant's API. Once admitted, they go to a router's `front`."""
     app = FastAPI(
         title="annservice",
         version=__version__,
@@ -36,7 +42,7 @@ def create_app(service: Service, qdrant_port: int | None = None) -> ASGIApp:
         telemetry={"tracing": False, "metrics": False, "logs": False},
         exception_handlers={404: _no_such_path, 405: _wrong_method},
     )
-    api, metrics = Api(app, service), Exporter(service)
+    api, metrics = Api(app, service), metrics or Exporter(service)
     # Routes are tried in order, so the one that must be cheapest comes first.
     for group in (searches, points, collections, aliases, imports):
         group.add_routes(api)
@@ -48,9 +54,9 @@ def create_app(service: Service, qdrant_port: int | None = None) -> ASGIApp:
     # Our own middleware reports failures, so FastAPI's must not answer first.
     app.add_exception_handler(Exception, _pass_on)
     admitting = Authenticator(service.settings), metrics.requests.add
-    guarded: ASGIApp = Middleware(api, *admitting)
+    guarded: ASGIApp = Middleware(front(api), *admitting)
     if qdrant_port is not None:
-        translated = Middleware(qdrant.create_router(service, api.routes), *admitting, qdrant.report)
+        translated = Middleware(front(qdrant.create_router(service, api.routes)), *admitting, qdrant.report)
         guarded = _by_port({qdrant_port: translated}, guarded)
     if not service.settings.cors_origins:
         return guarded

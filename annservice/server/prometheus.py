@@ -1,6 +1,7 @@
 """What `/metrics` shows. Requests are counted as they end; all else is read when Prometheus asks."""
 
-from collections.abc import Iterator
+import os
+from collections.abc import Collection, Iterable, Iterator
 
 import prometheus_client
 from prometheus_client import CollectorRegistry, ProcessCollector
@@ -20,13 +21,17 @@ _DESCRIPTIONS = {
     **DESCRIPTIONS,
 }
 
+Queues = dict[str, tuple[int, int]]
+"""The depth and the capacity of each."""
+
 
 class Exporter:
     def __init__(self, service: Service) -> None:
         self._service = service
         self.requests = RequestCounts()
         self._registry = CollectorRegistry()
-        ProcessCollector(namespace="annservice", registry=self._registry)
+        self.readers: dict[int, Queues] = {}
+        """The other workers, by their process ids."""
         self._registry.register(self)
 
     def text(self) -> bytes:
@@ -34,9 +39,15 @@ class Exporter:
 
     def collect(self) -> Iterator[Metric]:
         """prometheus-client's collector protocol."""
+        readers = self.readers.copy()
+        yield from (
+            _workers_families([os.getpid(), *readers])
+            if self._service.settings.workers > 1
+            else _process_families()
+        )
         yield from self.requests.families()
         families: dict[str, CounterMetricFamily | GaugeMetricFamily] = {}
-        for name, labels, value in _service_samples(self._service):
+        for name, labels, value in _service_samples(self._service, readers.values()):
             if name not in families:
                 kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
                 families[name] = kind(f"annservice_{name}", _DESCRIPTIONS[name], labels=list(labels))
@@ -44,7 +55,22 @@ class Exporter:
         yield from families.values()
 
 
-def _service_samples(service: Service) -> Iterator[Sample]:
+def _process_families(process: int | str = "self") -> Iterable[Metric]:
+    return ProcessCollector("annservice", lambda: process, registry=None).collect()
+
+
+def _workers_families(processes: list[int]) -> Iterable[Metric]:
+    """Sums would count shared memory many times, and fall when a worker is replaced."""
+    families: dict[str, Metric] = {}
+    for process in processes:
+        for family in _process_families(process):
+            samples = [sample._replace(labels={"pid": str(process)}) for sample in family.samples]
+            family.samples = []
+            families.setdefault(family.name, family).samples += samples
+    return families.values()
+
+
+def _service_samples(service: Service, readers: Collection[Queues]) -> Iterator[Sample]:
     cluster = service.cluster.status() if service.cluster else None
     yield "ready", {}, service.ready and (cluster is None or cluster["can_search"])
     if cluster:
@@ -52,7 +78,8 @@ def _service_samples(service: Service) -> Iterator[Sample]:
         yield "cluster_workers", {}, cluster["workers"]
         yield "cluster_unheld_segments", {}, cluster["unheld_segments"]
     for pool in service.pools:
-        yield "queue_depth", {"queue": pool.name}, pool.depth
-        yield "queue_capacity", {"queue": pool.name}, pool.capacity
+        shares = [(pool.depth, pool.capacity), *(queues.get(pool.name, (0, 0)) for queues in readers)]
+        yield "queue_depth", {"queue": pool.name}, sum(depth for depth, _ in shares)
+        yield "queue_capacity", {"queue": pool.name}, sum(capacity for _, capacity in shares)
     if service.ready:
         yield from collection_samples(service.database)

@@ -79,7 +79,7 @@ class Router:
         self._patterns.setdefault(route.method, []).append((compile_path(route.path)[0], route))
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        found = self._find(scope["method"], scope["path"])
+        found = self.find(scope["method"], scope["path"])
         respond = self._app if found is None else await self._answer(*found, scope, receive)
         await respond(scope, receive, send)
 
@@ -109,7 +109,7 @@ class Router:
         finally:
             self._reader.release(chunks)
 
-    def _find(self, method: str, path: str) -> tuple[Route, dict[str, Any]] | None:
+    def find(self, method: str, path: str) -> tuple[Route, dict[str, Any]] | None:
         for pattern, route in self._patterns.get("GET" if method == "HEAD" else method, ()):
             if match := pattern.match(path):
                 named = match.groupdict().items()

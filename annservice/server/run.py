@@ -4,7 +4,6 @@ import gc
 import os
 import signal
 import socket
-import ssl
 import sys
 import threading
 from collections.abc import Iterator
@@ -14,15 +13,15 @@ from typing import Any
 
 import uvicorn
 
-from annservice.core.errors import Error, InvalidInput
+from annservice.core.errors import Error
 from annservice.server.app import create_app
-from annservice.server.http.protocol import Http
+from annservice.server.http.configuration import BACKLOG, configure
 from annservice.server.logs import configure_logs, log
 from annservice.server.service import Service
 from annservice.server.settings import ServerSettings
+from annservice.server.workers.parent import Parent
+from annservice.server.workers.starting import check_folder, load_kernels
 
-# Longer than clients and most proxies keep an idle connection, so that they are the ones to close it.
-_KEEP_ALIVE_SECONDS = 75
 _SWITCH_SECONDS = 0.0002
 """A search lets go of the GIL about ten times, and beside a busy thread waits this long each time."""
 
@@ -36,21 +35,49 @@ def run(settings: ServerSettings) -> None:
         _listen(settings, "--port", settings.port) as listener,
         nullcontext() if port is None else _listen(settings, "--qdrant-port", port) as qdrant,
         _on_stop_signals(signal.SIG_DFL),
-        closing(Service(settings)) as service,
     ):
         configure_logs(settings)
-        server = uvicorn.Server(_configure(service, qdrant.getsockname()[1] if qdrant else None))
         listeners = {"url": listener} | ({"qdrant_url": qdrant} if qdrant else {})
-        # uvicorn raises the signal again after it has stopped. This keeps that from ending the process.
-        with _on_stop_signals(server.handle_exit):
-            starting = _start(service, server, {name: _url(settings, at) for name, at in listeners.items()})
-            server.run(list(listeners.values()))
-    if starting.done():
-        starting.result()
+        urls = {name: _url(settings, at) for name, at in listeners.items()}
+        serve = _serve_alone if settings.workers == 1 else _serve_with_workers
+        has_compiled = serve(
+            settings, list(listeners.values()), qdrant.getsockname()[1] if qdrant else None, urls
+        )
     log.info("stopped")
-    if not starting.done():
+    if not has_compiled:
         # The compiler cannot be interrupted, and a normal exit would free memory that it still uses.
         os._exit(0)
+
+
+def _serve_alone(
+    settings: ServerSettings, listeners: list[socket.socket], qdrant_port: int | None, urls: dict[str, str]
+) -> bool:
+    with closing(Service(settings)) as service:
+        server = uvicorn.Server(configure(settings, create_app(service, qdrant_port)))
+        # uvicorn raises the signal again after it has stopped. This keeps that from ending the process.
+        with _on_stop_signals(server.handle_exit):
+            starting = _start(service, server, urls)
+            server.run(listeners)
+    if starting.done():
+        starting.result()
+    return starting.done()
+
+
+def _serve_with_workers(
+    settings: ServerSettings, listeners: list[socket.socket], qdrant_port: int | None, urls: dict[str, str]
+) -> bool:
+    check_folder(settings)
+    parent = Parent(settings, listeners, qdrant_port)
+    with ExitStack() as listening:
+        listening.enter_context(_on_stop_signals(parent.handle_exit))
+        _log_starting(settings, urls)
+        if has_compiled := load_kernels(settings, listeners, qdrant_port, lambda: parent.should_exit):
+            parent.run(lambda: log.info("ready", extra={"fields": urls}), on_stop=listening.close)
+    return has_compiled
+
+
+def _log_starting(settings: ServerSettings, urls: dict[str, str]) -> None:
+    log.info("starting", extra={"fields": {**urls, "data": str(settings.data)}})
 
 
 def _allow_open_files() -> None:
@@ -83,7 +110,7 @@ def _start(service: Service, server: uvicorn.Server, urls: dict[str, str]) -> Fu
         outcome.set_result(None)
         log.info("ready", extra={"fields": urls})
 
-    log.info("starting", extra={"fields": {**urls, "data": str(service.settings.data)}})
+    _log_starting(service.settings, urls)
     threading.Thread(target=get_ready, name="start", daemon=True).start()
     return outcome
 
@@ -97,35 +124,10 @@ def _on_stop_signals(handler: Any) -> Iterator[None]:
         yield
 
 
-def _configure(service: Service, qdrant_port: int | None) -> uvicorn.Config:
-    settings = service.settings
-    config = uvicorn.Config(
-        create_app(service, qdrant_port),
-        http=Http,
-        ws="none",
-        lifespan="off",
-        log_config=None,
-        access_log=False,
-        proxy_headers=False,
-        server_header=False,
-        timeout_keep_alive=_KEEP_ALIVE_SECONDS,
-        timeout_graceful_shutdown=settings.shutdown_timeout,
-        ssl_certfile=settings.tls_cert,
-        ssl_keyfile=settings.tls_key,
-    )
-    try:
-        config.load()
-    except (ssl.SSLError, PermissionError) as error:
-        raise InvalidInput(
-            f"Cannot use the TLS files: {error}. Pass PEM files as --tls-cert and --tls-key."
-        ) from None
-    return config
-
-
 def _listen(settings: ServerSettings, flag: str, port: int) -> socket.socket:
     family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
     try:
-        return socket.create_server((settings.host, port), family=family)
+        return socket.create_server((settings.host, port), family=family, backlog=BACKLOG)
     except OSError as error:
         raise Error(
             f"Cannot listen on {settings.host} port {port}: {error.strerror}. "

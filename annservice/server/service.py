@@ -21,10 +21,12 @@ _LONG_THREADS = 2
 
 
 class Service:
-    def __init__(self, settings: ServerSettings) -> None:
-        self.settings = settings
+    def __init__(self, settings: ServerSettings, read_only: bool = False) -> None:
+        self.settings, self._read_only = settings, read_only
         self.ready = False
-        self.read_pool = Pool("read", max(2, settings.threads), settings.max_queue)
+        # Each worker has its share of this queue. Only the writer uses the others.
+        threads, places = (-(-whole // settings.workers) for whole in (settings.threads, settings.max_queue))
+        self.read_pool = Pool("read", max(2, threads), places)
         self.write_pool = Pool("write", _WRITE_THREADS, settings.max_queue)
         self.long_pool = Pool("long", _LONG_THREADS, settings.max_queue)
         self.status_pool = Pool("status", _LONG_THREADS, settings.max_queue)
@@ -50,11 +52,13 @@ class Service:
         if options := self.settings.cluster:
             self._database = self.cluster = open_cluster(self.settings.data, options)
         else:
-            self._database = LocalDatabase(None if self.settings.data == IN_MEMORY else self.settings.data)
+            self._database = LocalDatabase(
+                None if self.settings.data == IN_MEMORY else self.settings.data, read_only=self._read_only
+            )
         warm_up()
         if self.cluster:
             _load_onto_workers(self.cluster)
-        else:
+        elif not self._read_only:
             self._database.verify_in_background()
         self.ready = True
 

@@ -3,6 +3,7 @@
 import ipaddress
 import os
 import re
+import sys
 from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
@@ -68,6 +69,7 @@ class _Access:
 
 
 class _Limits:
+    workers: Annotated[int, Option(integer(1, 256), "Processes that search. One of them also writes.", 1)]
     threads: Annotated[
         int, Option(integer(1, 1024), "Searches of one collection that run at once; by default one a core.")
     ]
@@ -102,6 +104,19 @@ class ServerSettings(_Place, _Access, _Limits, _Logs, SimpleNamespace):
         self.has_key = self.api_key is not None or self.read_key is not None
         self.cluster = ClusterOptions.among(vars(self))
         self._check_safe()
+        if self.workers > 1:
+            self._check_workers()
+
+    def _check_workers(self) -> None:
+        if sys.platform == "win32":
+            raise InvalidInput("--workers does not work on Windows, which cannot fork. Leave it out.")
+        if self.data == IN_MEMORY:
+            raise InvalidInput("--workers cannot share :memory:. Pass a folder as --data, or leave it out.")
+        if self.cluster:
+            raise InvalidInput(
+                "--workers does not work with a cluster, whose own workers do the searching. "
+                "Leave out either --workers, or --scheduler and --local-workers."
+            )
 
     def _check_safe(self) -> None:
         for origin in self.cors_origins:

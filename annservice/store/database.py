@@ -13,6 +13,7 @@ from annservice.core.segments.storage import FileStorage
 from annservice.model.interface import Database
 from annservice.model.names import check_name
 from annservice.model.records import Batch, Job
+from annservice.store import notes
 from annservice.store.cache import Summary
 from annservice.store.collection import LocalCollection
 from annservice.store.holds import Hold
@@ -102,6 +103,13 @@ class LocalDatabase(Database):
     def summary(self, name: str) -> Summary:
         """A collection's info and work, without keeping it open."""
         return self._held().summary(name)
+
+    def take_notes(self) -> notes.Notes:
+        """What a read-only connection's searches have shown since the last call, for the writer's `add_notes`."""
+        return list(notes.take_notes(self._held()))
+
+    def add_notes(self, taken: notes.Notes) -> None:
+        notes.add_notes(self._held(), taken)
 
     def verify_in_background(self) -> None:
         self._held().verify_in_background()

@@ -43,6 +43,19 @@ class SearchCounters:
                 self._count(guarantee, np.concatenate(group))
             return {"searches": dict(self._searches), "screened": self._screened, "verified": self._verified}
 
+    def take(self) -> dict[str, Any]:
+        """The totals, for another process to `merge`. These begin anew."""
+        with self._lock:
+            totals = self.totals()
+            self._searches, self._screened, self._verified = Counter(), 0, 0
+            return totals
+
+    def merge(self, totals: dict[str, Any]) -> None:
+        with self._lock:
+            self._searches.update(totals["searches"])
+            self._screened += totals["screened"]
+            self._verified += totals["verified"]
+
     def _count(self, guarantee: str, counts: Array) -> None:
         """A search counts under the method of its largest part, and as exact if there is none."""
         for method, searches in enumerate(np.bincount(counts[:, :1, METHOD].sum(axis=1)).tolist()):

@@ -21,6 +21,7 @@ from annservice.model.filters import MAX_INDEXED_KEYS
 from annservice.store.disk import journal, points
 from annservice.store.disk.catalog import Ledger
 from annservice.store.disk.read_only import Catalogs, Gone, ReadOnlyCatalog
+from annservice.store.fields.field import Field
 from annservice.store.fields.row_store import MakeStorage
 from annservice.store.fields.schema import FieldSet, check_covered
 from annservice.store.open_collection import OpenCollection
@@ -111,6 +112,11 @@ class Follower(OpenCollection):
             self._adopt(build.built, keys, fields)
         _give_back_memory(snapshot)
         return snapshot
+
+    @property
+    def followed_fields(self) -> Collection[Field[Any, Any]]:
+        """As of the last view."""
+        return present.snapshot.schema.fields.values() if (present := self._present) else ()
 
     @property
     def has_lost_files(self) -> bool:

@@ -5,13 +5,14 @@ import math
 import random
 import time
 from collections import deque
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from annservice.core.arrays import Array
 from annservice.core.concurrency.background import BackgroundTask, TaskPool
 from annservice.core.dense.audit.monitor import Monitor
+from annservice.core.dense.calibration.calibrator import look_up
 from annservice.core.dense.calibration.validity import MOST_QUERIES, why_not_calibrated
 from annservice.core.dense.index import DenseIndex
 from annservice.core.dense.scoring import score, truth_options
@@ -50,6 +51,13 @@ class _Case(NamedTuple):
     matches: Matches | None
 
 
+class _Verdict(NamedTuple):
+    watched: _Watched
+    query: Array
+    recall: float
+    broken: bool
+
+
 class AuditMemory(NamedTuple):
     """What an audit has seen, for the next one on the same index."""
 
@@ -61,17 +69,31 @@ class AuditMemory(NamedTuple):
     fresh_queries: dict[bytes, Array]
 
 
+class AuditNotes(NamedTuple):
+    """What the audit of a reader passes on to that of the writer."""
+
+    calibrated: list[tuple[SearchOptions, bool]]
+    """The kinds of search that asked for a calibration, and whether they were filtered."""
+    verdicts: list[_Verdict]
+    fresh_queries: list[tuple[Array, SearchOptions]]
+
+
 class LiveAudit:
     """Whether a query is audited never depends on its answer, so dropping some when busy biases nothing."""
 
     only_reports = False
     """Whether the calibration belongs to another process, which alone may withdraw it."""
+    keeps_notes: ClassVar[bool] = False
+    """Whether that process takes this one's notes, and judges them together with those of all others."""
 
     def __init__(self, index: DenseIndex, share: float) -> None:
         self.share = share
         self._index = index
         self._random = random.Random(index.owner.snapshot.settings.seed)
         self._waiting: deque[_Case] = deque()
+        self._verdicts: deque[_Verdict] = deque(maxlen=_MOST_REMEMBERED)
+        self._noted_searches: set[tuple[SearchOptions, bool]] = set()
+        self._noted_queries: deque[tuple[Array, SearchOptions]] = deque(maxlen=_LEAST_FRESH_QUERIES)
         self._monitors: dict[_Watched, Monitor] = {}
         self._taken = self._alarms = 0
         self._trusted_from = 0
@@ -89,7 +111,12 @@ class LiveAudit:
         result: Result,
         matches: Matches | None,
     ) -> None:
-        if snapshot.calibrations.suspended and matches is None and not self.only_reports:
+        if self.only_reports:
+            if self.keeps_notes and options.guarantee == "calibrated":
+                self._noted_searches.add((options, matches is not None))
+                if snapshot.calibrations.suspended and matches is None:
+                    self._noted_queries.append((queries.copy(), options))
+        elif snapshot.calibrations.suspended and matches is None:
             self._collect(snapshot, queries, options)
         if not self.share or not options.delta or not snapshot.count:
             return
@@ -108,6 +135,27 @@ class LiveAudit:
                 self._waiting.append(_Case(watched, snapshot, query, options, distances, matches))
                 self._taken += 1
                 self._task.wake()
+
+    def take_notes(self) -> AuditNotes:
+        """Those since the last call. Searches may add more meanwhile."""
+        searches, verdicts, queries = self._noted_searches, self._verdicts, self._noted_queries
+        return AuditNotes(
+            [searches.pop() for _ in range(len(searches))],
+            [verdicts.popleft() for _ in range(len(verdicts))],
+            [queries.popleft() for _ in range(len(queries))],
+        )
+
+    def add_notes(self, notes: AuditNotes) -> None:
+        """Act as if a reader's searches had been made here."""
+        snapshot = self._index.owner.snapshot
+        for options, filtered in notes.calibrated:
+            self._index.calibrator.note_search(snapshot, options, filtered)
+            look_up(snapshot, options, filtered)  # So that the rule is among those that are described.
+        for queries, options in notes.fresh_queries if snapshot.calibrations.suspended else ():
+            self._collect(snapshot, queries, options)
+        if notes.verdicts:
+            self._verdicts.extend(notes.verdicts)
+            self._task.wake()
 
     def describe(self) -> dict[str, Any]:
         promises = [
@@ -163,33 +211,42 @@ class LiveAudit:
     def _work(self) -> float | None:
         if self._recalibrate_for is not None:
             self._recalibrate(self._recalibrate_for)
+        snapshot = self._index.owner.snapshot
+        while self._verdicts and not self.only_reports:
+            verdict = self._verdicts.popleft()
+            if not self._is_repeat(verdict.watched, verdict.query, snapshot):
+                self._record(verdict, snapshot)
         if not self._waiting:
             return None
         case, started = self._waiting.popleft(), time.perf_counter()
-        if case.watched.guarantee == "calibrated" and self._is_repeat(case):
+        if self._is_repeat(case.watched, case.query, case.snapshot):
             return 0.0
         options = truth_options(case.options, case.watched.guarantee, case.snapshot.settings.keeps_on_disk)
         truth = self._index.search(case.snapshot, case.query, options, case.matches, threads=1)
         scores = score(case.distances, truth.distances, case.options)
-        self._record(case, float(scores.recall[0]), bool(scores.broken[0]))
+        verdict = _Verdict(case.watched, case.query, float(scores.recall[0]), bool(scores.broken[0]))
+        if self.only_reports and self.keeps_notes:
+            self._verdicts.append(verdict)
+        else:
+            self._record(verdict, case.snapshot)
         return (time.perf_counter() - started) * (1 / _CPU_SHARE - 1)
 
-    def _is_repeat(self, case: _Case) -> bool:
+    def _is_repeat(self, watched: _Watched, query: Array, snapshot: DenseSnapshot) -> bool:
         """Repeats are one observation, or an easy query that is sent often would hide how the others fare."""
-        key = case.watched, hash(case.query.tobytes())
+        if watched.guarantee != "calibrated":
+            return False
+        key = watched, hash(query.tobytes())
         # A new calibration is a new claim, and is made whenever the points have changed much.
-        if case.snapshot.calibrations is not self._judged_under or len(self._judged) >= _MOST_REMEMBERED:
-            self._judged, self._judged_under = set(), case.snapshot.calibrations
+        if snapshot.calibrations is not self._judged_under or len(self._judged) >= _MOST_REMEMBERED:
+            self._judged, self._judged_under = set(), snapshot.calibrations
         is_repeat = key in self._judged
         self._judged.add(key)
         return is_repeat
 
-    def _record(self, case: _Case, recall: float, broken: bool) -> None:
-        watched = case.watched
+    def _record(self, verdict: _Verdict, snapshot: DenseSnapshot) -> None:
+        watched, _, recall, broken = verdict
         calibrated = watched.guarantee == "calibrated"
-        if calibrated and (
-            self._is_suspended(watched.filtered) or case.snapshot.generation < self._trusted_from
-        ):
+        if calibrated and (self._is_suspended(watched.filtered) or snapshot.generation < self._trusted_from):
             return
         monitor = self._monitors.get(watched)
         # An alarm on a calibration that has since been replaced says nothing about the new one.
