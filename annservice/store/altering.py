@@ -53,6 +53,9 @@ def drop_field(collection: OpenCollection, name: object) -> Info:
                 field.store.drop(ledger)
             field.mark_dropped()
             collection.publish_fields(dropped=name)
+        # The collection's totals must not fall.
+        if heir := next(iter(collection.fields.values()), None):
+            heir.counters.merge(field.counters.take())
         field.discard(*field.snapshot.segment_names)
         field.close()
 

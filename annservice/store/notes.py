@@ -29,7 +29,7 @@ def take_notes(reader: CollectionManager) -> Iterator[_Note]:
         for field in cast(Follower, entry.collection).followed_fields:
             work = field.counters.take()
             audit = field.live_audit.take_notes() if isinstance(field, DenseField) else None
-            if work["searches"] or (audit and any(audit)):
+            if any(work.values()) or (audit and any(audit)):
                 yield _Note(name, field.name, field.definition.public(), work, audit)
 
 

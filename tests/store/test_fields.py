@@ -234,3 +234,12 @@ def test_repair_rebuilds_a_further_field_and_revives_no_removed_value(db, docs, 
     with annservice.connect(tmp_path / "data") as again:
         assert not again.check()["ok"] and again.check(repair=True)["ok"]
         assert again.collection("docs").scroll().points == expected
+
+
+def test_the_totals_have_all_the_work_of_a_query_and_outlast_a_field(docs):
+    docs.query([{"vector": [1, 1], "delta": 0}, {"field": "image", "vector": [1, 1], "delta": 0}])
+    work = docs.work()
+    assert work["searches"] == {("exact", "proven"): 1}
+    assert work["verified"] == docs.count({"$has": "vector"}) + docs.count({"$has": "image"})
+    docs.drop_field("image")
+    assert docs.work() == work

@@ -18,12 +18,12 @@ class SearchCounters:
 
     def __init__(self) -> None:
         self._lock = state_lock()
-        self._uncounted: deque[tuple[str, Array]] = deque()
+        self._uncounted: deque[tuple[str | None, Array]] = deque()
         self._searches: Counter[tuple[str, str]] = Counter()
         self._screened = self._verified = 0
 
-    def add(self, guarantee: str, counts: Array) -> None:
-        """`counts` are a `Result`'s: by query, then by part."""
+    def add(self, guarantee: str | None, counts: Array) -> None:
+        """`counts` are a `Result`'s: by query, then by part. Without a `guarantee`, only the work counts."""
         self._uncounted.append((guarantee, counts))
         if len(self._uncounted) * len(counts) > _MOST_UNCOUNTED:
             self.totals()
@@ -56,10 +56,10 @@ class SearchCounters:
             self._screened += totals["screened"]
             self._verified += totals["verified"]
 
-    def _count(self, guarantee: str, counts: Array) -> None:
+    def _count(self, guarantee: str | None, counts: Array) -> None:
         """A search counts under the method of its largest part, and as exact if there is none."""
         for method, searches in enumerate(np.bincount(counts[:, :1, METHOD].sum(axis=1)).tolist()):
-            if searches:
+            if searches and guarantee:
                 self._searches[METHOD_NAMES[method], guarantee] += searches
         self._screened += int(counts[:, :, SCREENED].sum())
         self._verified += int(counts[:, :, VERIFIED].sum())

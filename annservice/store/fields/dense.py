@@ -137,8 +137,7 @@ class DenseField(Field[DenseSegment, DenseSnapshot]):
 
         def record() -> None:
             self.live_audit.observe(snapshot, queries, options, result, matches)
-            if is_counted:
-                self.counters.add(result.promise.guarantee, result.counts)
+            self.counters.add(result.promise.guarantee if is_counted else None, result.counts)
 
         once_kept(record)
         if self.input.is_projected:

@@ -117,7 +117,7 @@ class Field(RowStore[S, State], ABC):
         matches: Matches | None,
         is_counted: bool = True,
     ) -> Ranking:
-        """An answer may take several searches. Only one of them `is_counted` in the metrics."""
+        """An answer may take several searches. Only one of them `is_counted` as such, but all add their work."""
 
     @abstractmethod
     def stored(self, snapshot: State, serials: Array) -> Array:
