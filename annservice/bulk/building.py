@@ -3,12 +3,14 @@
 import os
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from annservice.bulk.descriptions import SETTINGS
+from annservice.bulk.descriptions import FIELDS, SETTINGS
+from annservice.bulk.filling import Filling
 from annservice.bulk.joining import for_vectors, joined
 from annservice.bulk.remote import upload
 from annservice.bulk.target import Target, check_settings
@@ -18,6 +20,7 @@ from annservice.core.metrics import METRICS
 from annservice.core.projections import SparseRows
 from annservice.core.scalars import check_flag
 from annservice.formats import BadRow, ReadOptions, Source, open_vectors
+from annservice.formats.fields import FieldOptions
 from annservice.formats.reading import File, Named, on_disk
 from annservice.formats.source import BadRowError
 from annservice.formats.tabular.names import INDEX_NAME, listed
@@ -41,6 +44,7 @@ def build(
     """Import files into a collection, which is created if need be, and optimize it.
 
     `options` are a collection's settings, such as `metric`, and the options for reading, such as `id_column`.
+    `field=["NAME=COLUMN"]` and `text_field=["COLUMN"]` fill further fields.
     `payloads` is a further file, with the id and payload of each row. `progress` is given the share that is
     done. Returns a report: the `rows` read, how many of them `replaced` a point, how many were `skipped` and
     which `bad_rows`, the collection's `count`, and what was inferred about the `files`.
@@ -58,7 +62,10 @@ class Build:
     ) -> None:
         self._name, self._is_upload = check_name(name), is_upload
         self._skips = check_flag("skip_bad_rows", skip_bad_rows)
-        self._reading = ReadOptions.of({key: options[key] for key in options if key not in SETTINGS})
+        self._reading = ReadOptions.of({key: options[key] for key in options if key not in SETTINGS | FIELDS})
+        self._filling = Filling(
+            FieldOptions.of(options.get("field"), options.get("text_field")), options.get("language")
+        )
         self._settings = check_settings(
             {key: options[key] for key in SETTINGS if options.get(key) is not None}
         )
@@ -80,6 +87,8 @@ class Build:
         except NotFound:
             info = None
         target = None if info is None else Target.existing(info, self._settings)
+        if target is not None:
+            self._filling.options = replace(self._filling.options, known=target.fields, dim=target.dim)
         with ExitStack() as resources:
             paths = [on_disk(file, self._scratch, resources) for file in files]
             sources = self._sources(paths, self._reading if payloads is None else for_vectors(self._reading))
@@ -94,6 +103,7 @@ class Build:
                     first.dim = max(
                         [first.dim, *(other.dim for other in self._sources(paths[1:], first.file.options))]
                     )
+                self._filling.complete(first)
                 target = Target.new(self._name, first, self._settings)
             self._admit(target, first)
             batches = self._batches(target, first, sources, [path.stat().st_size for path, _ in paths])
@@ -126,10 +136,17 @@ class Build:
         self, path: Path, name: str, options: ReadOptions, has_vectors: bool = True
     ) -> AbstractContextManager[Source]:
         return open_vectors(
-            path, options, name=name, scratch=self._scratch, isolated=self._is_upload, has_vectors=has_vectors
+            path,
+            options,
+            name=name,
+            scratch=self._scratch,
+            isolated=self._is_upload,
+            has_vectors=has_vectors,
+            fields=self._filling.options,
         )
 
     def _admit(self, target: Target, source: Source) -> None:
+        self._filling.complete(source)
         target.admit(source)
         if self._described:
             first = self._described[0]
@@ -178,12 +195,15 @@ class Build:
                         # A few bytes of sparse rows can stand for many on the server's disk. Spark's come dense.
                         value_bytes = 4 if isinstance(batch.vectors, SparseRows) else 1
                         source.file.check_expanded(self._rows * target.stored_dim * value_bytes)
+                    self._filling.count(batch)
                     yield from target.shaped(batch)
                     self._watcher.reading(source.file.name, (done + size * source.progress) / total)
+            self._filling.note_gaps(source)
             self._watcher.closed(source.describe())
             done += size
         if self._skipped and not self._rows:
             raise InvalidInput(f"Every row is bad, so nothing was imported. The first: {self._bad_rows[0]}")
+        self._filling.check_texts()
         self._watcher.indexing()
 
     def _skip(self, row: BadRow) -> None:

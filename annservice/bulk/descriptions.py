@@ -21,6 +21,15 @@ READING = {
     "dim": unchecked(int, "The dimension to insist on. An svmlight file does not state its own."),
     "max_expanded_bytes": unchecked(int, "The most that a compressed file may expand to."),
 }
+FIELDS = {
+    "field": unchecked(
+        str, "`NAME=COLUMN`: fill a dense, sparse or multi field from this column. May be repeated."
+    ),
+    "text_field": unchecked(
+        str, "`COLUMN` or `NAME=COLUMN`: search this column by its words. May be repeated."
+    ),
+    "language": unchecked(str, "The stemmer of the text fields, such as english."),
+}
 SETTINGS = {
     **without(CREATE, "dim"),
     "metric": CREATE["metric"]._replace(

@@ -5,7 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from annservice.bulk.target import metadata_of
+from annservice.core.errors import TooLarge
 from annservice.formats import Metadata, write_vectors
+from annservice.formats.fields import valued, width_of
 from annservice.formats.registry import FilePath
 from annservice.model.interface import Collection
 from annservice.model.records import Batch
@@ -24,17 +27,18 @@ def export(
     """Write every point to a file, whose name gives the format. Returns how many were written.
 
     Parquet and JSON Lines keep everything that `build` needs to make the collection again: ids, vectors,
-    payloads, the metric and the projection. `progress` is given the share that is done.
+    payloads, the metric, the projection, and all fields with their definitions. A format that holds only
+    vectors leaves out the points that have none. `progress` is given the share that is done.
     """
     info = collection.info()
-    settings = info["settings"]
-    projection = settings["projection"] and {**settings["projection"], "id": info["projection_id"]}
-    metadata = Metadata(settings["dim"], settings["metric"], projection)
+    metadata = metadata_of(info)
     local: Any = getattr(collection, "export_batches", None)
 
     def batches() -> Iterator[Batch]:
         done = 0
         for batch in local() if local else _pages(collection, metadata):
+            if batch.vectors is None:
+                batch.vectors = [None] * len(batch.payloads or ())
             yield batch
             done += len(batch.vectors)
             if progress:
@@ -43,12 +47,32 @@ def export(
     return write_vectors(path, batches(), metadata, format)
 
 
+def _column(values: list[Any], metric: str | None) -> Any:
+    dtype = Metadata(0, metric).dtype
+    return [np.array(value, dtype) if isinstance(value, list) else value for value in values]
+
+
 def _pages(collection: Collection, metadata: Metadata) -> Iterator[Batch]:
-    limit = max(1, min(_PAGE_ROWS, _PAGE_VALUES // metadata.width))
-    cursor = None
+    fields = valued(metadata.fields)
+    width = metadata.width + sum(map(width_of, fields.values()))
+    limit, cursor = max(1, min(_PAGE_ROWS, _PAGE_VALUES // max(1, width))), None
     while True:
-        page = collection.scroll(limit=limit, cursor=cursor)
-        vectors = np.array([point.vector for point in page.points], metadata.dtype)
-        yield Batch(vectors, [point.id for point in page.points], [point.payload for point in page.points])
+        try:
+            page = collection.scroll(limit=limit, cursor=cursor)
+        except TooLarge:
+            # Sparse and multi values differ widely in size.
+            if not (limit := limit // 2):
+                raise
+            continue
+        points = page.points
+        vectors = _column([point.vector for point in points], metadata.metric)
+        values = {
+            name: _column([(point.fields or {}).get(name) for point in points], each.get("metric"))
+            for name, each in fields.items()
+        }
+        vectors = vectors if any(each is None for each in vectors) else np.array(vectors)
+        yield Batch(
+            vectors, [point.id for point in points], [point.payload for point in points], fields=values
+        )
         if (cursor := page.cursor) is None:
             return

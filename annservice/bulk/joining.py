@@ -10,7 +10,7 @@ from typing import Any
 from annservice.core.errors import InvalidInput
 from annservice.core.scalars import shown
 from annservice.formats import BadRow, ReadOptions, Source
-from annservice.formats.source import Chunk
+from annservice.formats.source import Chunk, fields_at
 from annservice.model.ids import key_of
 
 Chunks = Iterator[Chunk | BadRow]
@@ -49,7 +49,7 @@ def joined(
 
 class _Join:
     def __init__(self, second: Source, later: Iterator[Source]) -> None:
-        self._second, self._later, self._rows = second, later, _rows_of(second)
+        self._second, self._later, self._rows = second, later, rows_of(second)
         self._vectors = self._payloads = 0
         # What an option picks in the second file takes the place of what the first has.
         self._compares_ids = second.file.options.id_column is None
@@ -59,6 +59,7 @@ class _Join:
         second = self._second
         self._add_notes(source)
         source.chunks = partial(self._chunks, source, source.chunks)
+        source.fields |= second.fields
         source.id_column = source.id_column if second.id_column is None else second.id_column
         source.payload_columns = list(
             dict.fromkeys(source.payload_columns * self._keeps_payloads + second.payload_columns)
@@ -112,14 +113,20 @@ class _Join:
         payloads = [
             {**(own or {}), **(more or {})} for own, (_, more) in zip(own_payloads, rows, strict=False)
         ]
-        return Chunk(numbers, chunk.vectors[part], ids, payloads if any(payloads) else None)
+        return Chunk(
+            numbers,
+            chunk.vectors[part],
+            ids,
+            payloads if any(payloads) else None,
+            fields=fields_at(chunk.fields, part),
+        )
 
 
 def _size(chunk: Chunk | BadRow) -> int:
     return 1 if isinstance(chunk, BadRow) else len(chunk.numbers)
 
 
-def _rows_of(source: Source) -> Iterator[Any]:
+def rows_of(source: Source) -> Iterator[Any]:
     """An id and a payload, or a bad row."""
     for chunk in source.chunks():
         if isinstance(chunk, BadRow):

@@ -8,6 +8,7 @@ from annservice.bulk.target import Target
 from annservice.formats import Metadata, Source
 from annservice.formats.readers import frames
 from annservice.model.records import Batch
+from annservice.model.requests import VECTOR
 from annservice.model.wire import error_from_json
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 0.5
@@ -15,11 +16,16 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 0.5
 
 def upload(database: Any, target: Target, first: Source, batches: Iterator[Batch]) -> None:
     settings = dict(target.create or {})
-    settings.pop("dim", None)
+    for recorded in "dim", "fields":
+        settings.pop(recorded, None)
     if projection := settings.get("projection"):
         settings["projection"] = f"{projection['kind']}:{projection['dim']}"
-    projected = first.metadata and first.metadata.projection
-    metadata = Metadata(target.dim, target.metric, projected or None)
+    projected = first.metadata.projections if first.metadata else {}
+    fields = target.fields and {
+        name: each | ({"projection": projected.get(name)} if "projection" in each else {})
+        for name, each in target.fields.items()
+    }
+    metadata = Metadata(target.dim, target.metric, projected.get(VECTOR), fields)
     job = database.upload(target.name, frames.encode(batches, metadata, first.sparse), "frames", **settings)
     pause = _FIRST_PAUSE
     while job.state == "running":

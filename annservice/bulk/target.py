@@ -11,43 +11,62 @@ import orjson
 from annservice.core.arrays import row_slices
 from annservice.core.declarations import declared
 from annservice.core.errors import Conflict, InvalidInput
-from annservice.core.metrics import L2, METRICS
+from annservice.core.metrics import COSINE, DOT, L2, METRICS
 from annservice.core.options import MAX_DIM, Settings
 from annservice.core.projections import SparseRows
 from annservice.core.scalars import shown
-from annservice.formats import Source
+from annservice.formats import Metadata, Source
+from annservice.formats.fields import Definitions
+from annservice.formats.source import fields_at
 from annservice.formats.tabular.names import listed
 from annservice.model.payloads import encode_metadata
 from annservice.model.records import Batch, Info
+from annservice.model.requests import VECTOR
+
+_OF_THE_COLLECTION = ("seed", "metadata")
 
 
 @dataclass(frozen=True)
 class Target:
-    """`create` holds the arguments of `create_collection`, and is None if the collection exists."""
+    """`create` holds the arguments of `create_collection`, and is None if the collection exists.
+
+    `fields` defines the further fields. With them, a `dim` of 0 says that there is no `vector`.
+    """
 
     name: str
     dim: int
     metric: str
     projection: dict[str, Any] | None
     create: dict[str, Any] | None
+    fields: Definitions | None = None
 
     @classmethod
     def existing(cls, info: Info, asked: dict[str, Any]) -> "Target":
         name, settings = info["name"], info["settings"]
+        holders = [settings] if settings["dim"] else list(settings["fields"].values())
         for setting, value in asked.items():
+            present = [each[setting] for each in holders if setting in each] or [None]
             # Like `create_collection`, this lets the metadata differ, and the seed, which nobody can look up.
-            if setting not in ("seed", "metadata") and settings[setting] != value:
+            if setting not in _OF_THE_COLLECTION and value not in present:
                 raise Conflict(
-                    f"Collection {name!r} exists with {setting}={settings[setting]!r}, not {shown(value)}. "
+                    f"Collection {name!r} exists with {setting}={present[0]!r}, not {shown(value)}. "
                     f"Leave out --{setting.replace('_', '-')}, choose another name, or drop it first."
                 )
-        projection = settings["projection"] and {**settings["projection"], "id": info["projection_id"]}
-        return cls(name, settings["dim"], settings["metric"], projection, None)
+        own = metadata_of(info)
+        return cls(name, own.dim, own.metric or L2.name, own.projection, None, own.fields)
 
     @classmethod
     def new(cls, name: str, first: Source, asked: dict[str, Any]) -> "Target":
         file, recorded = first.file, first.metadata
         dim, projection = first.dim, asked.get("projection")
+        fields = _new_fields(first, asked)
+        if not dim:
+            # What no field has taken stays, for the collection to refuse.
+            taken = {key for name in first.field_columns for key in (fields or {})[name]} - {
+                *_OF_THE_COLLECTION
+            }
+            left = {key: value for key, value in asked.items() if key not in taken}
+            return cls(name, 0, L2.name, None, left | {"fields": fields}, fields)
         if recorded and recorded.projection:
             if projection not in (None, {key: recorded.projection[key] for key in ("kind", "dim")}):
                 raise file.invalid("holds vectors that are projected already. Leave out --projection.")
@@ -63,9 +82,8 @@ class Target:
                 f"Pass one such as --projection {'countsketch' if first.sparse else 'fjlt'}:512."
             )
         metric = asked.get("metric", recorded and recorded.metric) or L2.name
-        return cls(
-            name, dim, metric, projection, {**asked, "dim": dim, "metric": metric, "projection": projection}
-        )
+        create = {**asked, "dim": dim, "metric": metric, "projection": projection, "fields": fields}
+        return cls(name, dim, metric, projection, create, fields)
 
     @property
     def stored_dim(self) -> int:
@@ -74,21 +92,59 @@ class Target:
     def admit(self, source: Source) -> None:
         """Refuse a file that does not fit."""
         file, recorded = source.file, source.metadata
-        if recorded and recorded.projection:
-            if (recorded.projection, recorded.dim) != (self.projection, self.dim):
+        self._admit_fields(source)
+        if projected := recorded.projections if recorded else {}:
+            own = Metadata(self.dim, self.metric, self.projection, self.fields).projections
+            filled = [*source.fields, *[VECTOR] * bool(source.dim)]
+            if any(projected.get(name) != own.get(name) for name in filled):
                 raise file.invalid(
                     f"holds vectors from a projection that collection {self.name!r} does not have. "
                     "Build a new collection from it."
                 )
-        else:
+        if not source.dim:
+            # Whole points are replaced, so an overlooked column would take their vectors away.
+            if self.dim and not recorded and file.options.vector_column is None:
+                raise file.invalid(
+                    f"has no column of vectors, but collection {self.name!r} has dim={self.dim}. "
+                    "Pass --vector-column with one, or with none for points without a vector."
+                )
+        elif not self.dim:
+            raise file.invalid(
+                f"has vectors in {listed(source.vector_columns) or 'its rows'}, but collection {self.name!r} has "
+                f"no field {VECTOR!r}. Pass --field NAME=COLUMN, or --vector-column none."
+            )
+        elif VECTOR not in projected:
             fit(source, self.name, self.dim)
-        if recorded and recorded.metric not in (None, self.metric):
+        if self.dim and recorded and recorded.metric not in (None, self.metric):
             file.note(f"It is meant for the {recorded.metric} metric, but the collection's is {self.metric}.")
+
+    def _admit_fields(self, source: Source) -> None:
+        """The values are then checked as the collection's fields would check them."""
+        own = self.fields or {}
+        for name, found in source.fields.items():
+            if name not in own:
+                raise Conflict(
+                    f"Collection {self.name!r} has no field {name!r}. Its further fields are: "
+                    f"{listed(own) or 'none'}. Name one of those, add it with add_field, or build a new collection."
+                )
+            for setting in ("type", "dim", "source", "language"):
+                if setting in found and own[name].get(setting) != found[setting]:
+                    raise Conflict(
+                        f"The field {name!r} of collection {self.name!r} has {setting}={own[name].get(setting)!r}, "
+                        f"but {source.file.name} calls for {shown(found[setting])}. "
+                        "Check the flags, or build a new collection."
+                    )
+            source.fields[name] = own[name]
+        for name in own.keys() & set(source.payload_columns) - source.fields.keys():
+            if own[name]["type"] != "text":
+                source.file.note(f"{name!r} goes into the payload. To fill that field, pass --field {name}.")
 
     def shaped(self, batch: Batch) -> Iterator[Batch]:
         """Sparse rows in pieces that stay small as they are stored, and dense unless they get projected."""
         if not isinstance(rows := batch.vectors, SparseRows):
-            yield batch
+            # A file without vectors gives vectors of no values.
+            is_empty = isinstance(rows, np.ndarray) and not rows.size
+            yield replace(batch, vectors=[None] * len(rows)) if is_empty else batch
             return
         for part in row_slices(len(rows), 4 * self.stored_dim):
             yield replace(
@@ -96,19 +152,51 @@ class Target:
                 vectors=rows[part] if self.projection else rows[part].to_dense(np.float32),
                 ids=None if batch.ids is None else batch.ids[part],
                 payloads=batch.payloads and batch.payloads[part],
+                fields=fields_at(batch.fields, part),
                 skipped=0 if part.start else batch.skipped,
             )
 
 
-def fit(source: Source, name: str, dim: int) -> None:
+def metadata_of(info: Info) -> Metadata:
+    """A collection's definition as an export records it, with the id of each projection."""
+
+    def with_id(settings: dict[str, Any], state: dict[str, Any]) -> dict[str, Any]:
+        projection = settings.get("projection")
+        return settings | ({"projection": projection | {"id": state["projection_id"]}} if projection else {})
+
+    own = with_id(info["settings"], info)
+    fields = own.get("fields") and {
+        name: with_id(each, info["fields"][name]) for name, each in own["fields"].items()
+    }
+    return Metadata(own["dim"] or 0, own["metric"], own["projection"], fields)
+
+
+def _new_fields(first: Source, asked: dict[str, Any]) -> Definitions | None:
+    """Those that an export did not define take the build's settings, as far as they have them."""
+    if not first.fields and (first.metadata is None or first.metadata.fields is None):
+        return None
+    dense = {key: value for key, value in asked.items() if key not in (*_OF_THE_COLLECTION, "projection")}
+    metric = METRICS[asked.get("metric", L2.name)]
+    if metric.is_binary and first.dim:
+        dense = {}
+    multi = {key: dense[key] for key in dense.keys() & {"dtype", *["metric"] * (metric in (COSINE, DOT))}}
+    taken = {"dense": dense, "multi": multi}
+    return {
+        name: each if "metric" in each else taken.get(each["type"], {}) | each
+        for name, each in first.fields.items()
+    }
+
+
+def fit(source: Source, name: str, dim: int, field: str = VECTOR) -> None:
     """Refuse vectors of another dimension than the collection's."""
     if source.open_dim:
         source.dim = dim
     if source.dim != dim:
         columns = f", in {listed(source.vector_columns)}" if source.vector_columns else ""
         fix = "Check --vector-column" if columns else "Check the file"
+        owner = f"collection {name!r}" if field == VECTOR else f"the field {field!r}"
         raise source.file.invalid(
-            f"has vectors of {source.dim:,} values{columns}, but collection {name!r} has dim={dim}. "
+            f"has vectors of {source.dim:,} values{columns}, but {owner} has dim={dim}. "
             f"{fix}, or use another collection."
         )
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from annservice.bulk.building import Build
-from annservice.bulk.descriptions import PAYLOADS, READING, SETTINGS, SKIP_BAD_ROWS
+from annservice.bulk.descriptions import FIELDS, PAYLOADS, READING, SETTINGS, SKIP_BAD_ROWS
 from annservice.bulk.watching import Watcher
 from annservice.core.errors import InvalidInput
 from annservice.core.scalars import shown
@@ -19,6 +19,7 @@ from annservice.model.interface import Database
 # The format is the route's own parameter, and the limit on expansion is the server's to set.
 _OPTIONS = {
     **{name: option for name, option in READING.items() if name not in ("format", "max_expanded_bytes")},
+    **FIELDS,
     **SETTINGS,
     "skip_bad_rows": SKIP_BAD_ROWS,
     "payloads": PAYLOADS._replace(text=f"{PAYLOADS.text} Send a zip archive of both, and name it here."),

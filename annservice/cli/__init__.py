@@ -8,14 +8,14 @@ from typing import Annotated, NoReturn
 import typer
 
 from annservice.cli import demo, files, queries, reducing, serve, sizing
-from annservice.cli.maintenance import backup, check, drop, info, list_collections
+from annservice.cli.maintenance import backup, check, drop, get, info, list_collections
 from annservice.cli.output import say
 from annservice.core.errors import Error
 from annservice.version import __version__
 
 _PANELS: dict[str, list[Callable[..., None]]] = {
     "Serve": [serve.serve, demo.demo],
-    "Build and search": [*files.COMMANDS.values(), queries.search, queries.audit],
+    "Build and search": [*files.COMMANDS.values(), queries.search, get, queries.audit],
     "Look after collections": [list_collections, info, drop, check, backup],
     "Project": [sizing.min_dim, reducing.project, reducing.lowrank, sizing.distortion],
 }

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from annservice.bulk.descriptions import PAYLOADS, SKIP_BAD_ROWS
+from annservice.bulk.descriptions import FIELDS, PAYLOADS, SKIP_BAD_ROWS
 from annservice.cli.flags import Cluster, Json, Name, Place, Reading, Settings, grouped
 from annservice.cli.opening import checking_flags, open_database
 from annservice.cli.output import counted, print_json, progress_bar, say
@@ -17,6 +17,11 @@ def build(
     files: Annotated[list[str], typer.Argument(help="Files of vectors, or - for standard input.")],
     payloads: Annotated[str | None, typer.Option(help=PAYLOADS.text, metavar="FILE")] = None,
     skip_bad_rows: Annotated[bool, typer.Option("--skip-bad-rows", help=SKIP_BAD_ROWS.text)] = False,
+    field: Annotated[list[str] | None, typer.Option(help=FIELDS["field"].text, metavar="NAME=COLUMN")] = None,
+    text_field: Annotated[
+        list[str] | None, typer.Option(help=FIELDS["text_field"].text, metavar="COLUMN")
+    ] = None,
+    language: Annotated[str | None, typer.Option(help=FIELDS["language"].text)] = None,
     as_json: Json = False,
     *,
     place: Place,
@@ -33,7 +38,8 @@ def build(
     from annservice.cluster import ClusterOptions
 
     with checking_flags():
-        asked = Build(name, reading | settings, skip_bad_rows)
+        fields = {"field": field, "text_field": text_field, "language": language}
+        asked = Build(name, reading | settings | fields, skip_bad_rows)
         workers = ClusterOptions.among(cluster)
     with open_database(place, create=True, cluster=workers) as database, progress_bar() as show:
         show("Opening", None)
@@ -70,7 +76,7 @@ def export(
 ) -> None:
     """Write a collection's points to a file.
 
-    Parquet and JSON Lines keep ids, vectors, payloads, the metric and the projection.
+    Parquet and JSON Lines keep ids, vectors, payloads, the metric, the projection and all fields.
     """
     from annservice.bulk import exporting
     from annservice.formats.registry import FORMATS, output_format
@@ -82,8 +88,13 @@ def export(
         rows = exporting.export(
             collection, file, format=format, progress=lambda share: show("Exporting", share)
         )
+        info = collection.info()
     say(f"Exported {counted(rows, 'point')}.")
-    if lost := [what for what in FORMATS["jsonl"].keeps if what not in FORMATS[format].keeps]:
+    keeps = FORMATS[format].keeps
+    if lost := [what for what in FORMATS["jsonl"].keeps if what not in keeps]:
+        lost += [f"field {field!r}" for field in info.get("fields", ())]
+        if not keeps and info.get("vector") and (lacking := info["count"] - info["vector"]["count"]):
+            lost.append(f"{counted(lacking, 'point')} without a vector")
         say(f"The {format} format leaves out the {', '.join(lost)}. Parquet and JSON Lines keep them.")
 
 

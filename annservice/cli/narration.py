@@ -16,10 +16,15 @@ class Narrator(Watcher):
         self._notes_said = 0
 
     def opened(self, file: dict[str, Any]) -> None:
-        say(f"{file['file']}: {file['format']}, {counted(file['dim'], 'dimension')}")
+        size = counted(file["dim"], "dimension") if file["dim"] else "no vector"
+        say(f"{file['file']}: {file['format']}, {size}")
         say(f"  id:      {'row numbers' if file['id_column'] is None else listed([file['id_column']])}")
         if file["vector_columns"]:
             say(f"  vector:  {listed(file['vector_columns'])}")
+        for name, field in file.get("fields", {}).items():
+            size = f" of {counted(field['dim'], 'dimension')}" if "dim" in field else ""
+            origin = listed([field["source"]] if "source" in field else field["columns"])
+            say(f"  field:   {name}, {field['type']}{size}{origin and f', from {origin}'}")
         say(f"  payload: {listed(file['payload_columns']) or 'none'}")
         self._notes_said = 0
         self.closed(file)

@@ -25,6 +25,12 @@ def counted(count: int, one: str, many: str | None = None) -> str:
     return f"{count:,} {one if count == 1 else many or f'{one}s'}"
 
 
+def shortened(value: object, most: int) -> str:
+    """As JSON, of at most so many characters."""
+    text = orjson.dumps(value).decode()
+    return text if len(text) <= most else f"{text[: most - 1]}…"
+
+
 def say(message: str) -> None:
     print(escaped(message), file=sys.stderr)
 

@@ -6,19 +6,25 @@ from typing import Annotated, Any
 import orjson
 import typer
 
-from annservice.bulk.queries import Recall, open_queries, query_blocks
+from annservice.bulk.queries import Recall, definitions_of, field_of, open_queries, query_blocks
 from annservice.cli.flags import Audit, Json, Name, Place, Reading, Search, grouped
 from annservice.cli.opening import checking_flags, open_database
-from annservice.cli.output import Table, counted, print_json, print_table, say
+from annservice.cli.output import Table, counted, print_json, print_table, say, shortened
 from annservice.core.errors import InvalidInput
 from annservice.core.options import CALLS, SearchOptions, Settings
 from annservice.core.projections.rows import stacked
 from annservice.formats import ReadOptions
+from annservice.formats.fields import Definitions
 from annservice.model.filters import parse_filter
+from annservice.model.interface import Collection
+from annservice.model.queries import MAX_SEARCHES, QUERY
+from annservice.model.records import Answer
+from annservice.model.requests import VECTOR
 from annservice.model.wire import answer_to_json
 
 QueryFile = Annotated[str, typer.Argument(help="A file of queries, or - for standard input.")]
 Limit = Annotated[int | None, typer.Option(help="Use only the first so many queries.", min=1)]
+Field = Annotated[str | None, typer.Option(help="The field to search. By default `vector`, or the only one.")]
 
 _PAYLOAD_CHARS = 80
 _HITS_AT_ONCE = 20_000
@@ -27,7 +33,11 @@ _HITS_AT_ONCE = 20_000
 @grouped
 def search(
     name: Name,
-    query_file: QueryFile,
+    query_file: Annotated[
+        str | None, typer.Argument(help="A file of queries, or - for standard input.")
+    ] = None,
+    text: Annotated[str | None, typer.Option(help="Words to search for, in place of a file.")] = None,
+    field: Field = None,
     limit: Limit = None,
     as_json: Json = False,
     *,
@@ -35,24 +45,44 @@ def search(
     given: Search,
     reading: Reading,
 ) -> None:
-    """Find the nearest points to each vector of a file.
+    """Find the nearest points to each query of a file, or to the words of --text.
 
+    Words are searched for in all the fields that take them, unless --field names one.
     An ann-benchmarks HDF5 file gives its `test` queries, and the recall is printed too.
     """
     with checking_flags():
+        if (query_file is None) == (text is None):
+            raise InvalidInput("Pass either a file of queries, or words with --text.")
         options, read = _checked("search", given), ReadOptions(**reading)
         if (options.with_vector or options.explain) and not as_json:
             raise InvalidInput("--with-vector and --explain do not fit in a table. Add --json.")
     k, is_narrowed = options.k, given["filter"] is not None or "radius" in given
     is_plain = not (is_narrowed or options.offset or options.group_by or options.diversity)
-    table, done = Table(["query", "group" if options.group_by else "rank", "id", "distance", "payload"]), 0
-    cut_short = 0
+    done = cut_short = 0
     with open_database(place) as database:
         collection = database.collection(name)
         info = collection.info()
-        with open_queries(query_file, read, info) as source:
-            recall = Recall.of(source, info, k) if is_plain else None
-            for block in query_blocks(source, info, max(1, _HITS_AT_ONCE // options.candidates), limit):
+        if query_file is None:
+            answer = _by_words(collection, definitions_of(info), text, field, given)
+            if as_json:
+                print_json(answer_to_json(answer))
+            else:
+                header = _header(options, all(hit.score is not None for hit in answer.hits))
+                print_table(
+                    header[1:], [line[1:] for line in _lines([0], [answer], options.offset) if answer.hits]
+                )
+            if answer.more and not as_json:
+                say("More points lie within the radius. Raise -k to see them.")
+            return
+        field, definition = field_of(info, field)
+        table = Table(_header(options, definition["type"] != "dense"))
+        # An older server knows no `field`.
+        given |= {} if field == VECTOR else {"field": field}
+        with open_queries(query_file, read, info, field) as source:
+            recall = Recall.of(source, info, k) if is_plain and field == VECTOR else None
+            for block in query_blocks(
+                source, info, max(1, _HITS_AT_ONCE // options.candidates), limit, field
+            ):
                 answers = collection.search_batch(block.vectors, **given)
                 if as_json:
                     for answer in answers:
@@ -81,6 +111,7 @@ def search(
 def audit(
     name: Name,
     query_file: QueryFile,
+    field: Field = None,
     limit: Limit = None,
     recalibrate: Annotated[
         bool, typer.Option("--recalibrate", help="Then calibrate on these queries.")
@@ -100,8 +131,14 @@ def audit(
     with open_database(place, writes=recalibrate) as database:
         collection = database.collection(name)
         info = collection.info()
-        with open_queries(query_file, read, info) as source:
-            queries = stacked([block.vectors for block in query_blocks(source, info, _HITS_AT_ONCE, limit)])
+        field, definition = field_of(info, field)
+        if definition["type"] != "dense":
+            raise InvalidInput(f"The field {field!r} is searched exactly, so there is nothing to audit.")
+        given |= {} if field == VECTOR else {"field": field}
+        with open_queries(query_file, read, info, field) as source:
+            queries = stacked(
+                [block.vectors for block in query_blocks(source, info, _HITS_AT_ONCE, limit, field)]
+            )
         report = collection.audit(queries, recalibrate, **given)
     if as_json:
         print_json(asdict(report))
@@ -113,6 +150,36 @@ def audit(
             "yes" if report.recalibrated else "no",
         )
         print_table(["queries", "recall", "broken", "recalibrated"], [row])
+
+
+def _by_words(
+    collection: Collection, known: Definitions, text: str | None, field: str | None, given: dict[str, Any]
+) -> Answer:
+    takers = [name for name, each in known.items() if each["type"] == "text" or each.get("embed")]
+    if not takers:
+        raise InvalidInput(
+            f"Collection {collection.name!r} has no field that takes words. Build it with --text-field COLUMN."
+        )
+    if field not in (None, *takers) or (field is None and len(takers) > MAX_SEARCHES):
+        problem = (
+            f"Over {MAX_SEARCHES} fields take words" if field is None else f"No field {field!r} takes words"
+        )
+        raise InvalidInput(f"{problem}. Pass --field with one of: {', '.join(takers)}.")
+    if field is not None or len(takers) == 1:
+        return collection.search({"text": text}, field=field or takers[0], **given)
+    inner = {option: value for option, value in given.items() if option not in QUERY}
+    searches = [{"field": name, "vector": {"text": text}, **inner} for name in takers]
+    return collection.query(searches, **{option: given[option] for option in given.keys() - inner.keys()})
+
+
+def _header(options: SearchOptions, has_scores: bool) -> list[str]:
+    return [
+        "query",
+        "group" if options.group_by else "rank",
+        "id",
+        "score" if has_scores else "distance",
+        "payload",
+    ]
 
 
 def _checked(call: str, given: dict[str, Any]) -> SearchOptions:
@@ -133,11 +200,9 @@ def _lines(queries: Any, answers: list[Any], offset: int) -> list[tuple[object, 
     lines: list[tuple[object, ...]] = []
     for query, answer in zip(queries, answers, strict=True):
         for rank, hit in enumerate(answer.hits, offset + 1):
-            payload = orjson.dumps(hit.payload).decode() if hit.payload else ""
-            cut = payload if len(payload) <= _PAYLOAD_CHARS else f"{payload[: _PAYLOAD_CHARS - 1]}…"
-            lines.append(
-                (query, rank if hit.group is None else hit.group, hit.id, f"{hit.distance:.6g}", cut)
-            )
+            payload = shortened(hit.payload, _PAYLOAD_CHARS) if hit.payload else ""
+            number = hit.distance if hit.score is None else hit.score
+            lines.append((query, rank if hit.group is None else hit.group, hit.id, f"{number:.6g}", payload))
         if not answer.hits:
             lines.append((query, "-", "", "", ""))
     return lines

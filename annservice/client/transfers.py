@@ -29,18 +29,21 @@ async def upload(
         raise InvalidInput(f'file is {shown(file)}. Pass a binary file, as from open(path, "rb").')
     chunks = iter(partial(file.read, _CHUNK_BYTES), b"") if hasattr(file, "read") else file
     query = {
-        name: _as_text(value) for name, value in {**options, "format": format}.items() if value is not None
+        name: _as_text(name, value)
+        for name, value in {**options, "format": format}.items()
+        if value is not None
     }
     return record_from_json(
         Job, await session.call("POST", f"{path}/imports", chunks, repeatable=False, query=query)
     )
 
 
-def _as_text(value: object) -> str:
+def _as_text(name: str, value: object) -> str:
     if isinstance(value, dict):
-        return encode_payload(value, "metadata").decode()
+        return encode_payload(value, name).decode()
     if isinstance(value, list | tuple):
-        return ",".join(map(str, value))
+        # The columns of one field have commas between them.
+        return ("\n" if name == "field" else ",").join(map(str, value))
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 

@@ -23,6 +23,8 @@ _SENT = (
     "id_column",
     "vector_columns",
     "payload_columns",
+    "fields",
+    "field_columns",
 )
 
 
@@ -31,7 +33,7 @@ def answer() -> None:
     # Whatever a library prints must stay out of the replies.
     os.dup2(2, 1)
     _limit_memory()
-    path, name, options, scratch, has_vectors = pickle.load(requests)
+    path, name, options, scratch, has_vectors, fields = pickle.load(requests)
 
     def reply(item: object) -> None:
         _allow(0)
@@ -42,7 +44,9 @@ def answer() -> None:
             _allow(_MAX_STEP_SECONDS)
             with (
                 file_errors("read the upload"),
-                open_vectors(path, options, name=name, scratch=scratch, has_vectors=has_vectors) as source,
+                open_vectors(
+                    path, options, name=name, scratch=scratch, has_vectors=has_vectors, fields=fields
+                ) as source,
             ):
                 reply({field: getattr(source, field) for field in _SENT})
                 source.dim = pickle.load(requests)

@@ -6,12 +6,13 @@ import shutil
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from annservice.core.errors import Error, InvalidInput, TooLarge
+from annservice.formats.fields import FieldOptions
 from annservice.formats.options import ReadOptions
 
 BLOCK_BYTES = 1 << 20
@@ -39,6 +40,18 @@ class Input:
         self.query_dim: int | None = None
         # The file of --payloads has none. Its rows are read as vectors of no values.
         self.has_vectors = True
+        # Only a build reads further fields. Queries for one are looked for under its name.
+        self.fields: FieldOptions | None = None
+        self.query_field: str | None = None
+
+    @property
+    def needs_vectors(self) -> bool:
+        return self.has_vectors and not (self.fields and self.fields.has_further)
+
+    def is_header(self, cells: Sequence[Any]) -> bool:
+        """Whether one of the cells names a column that a field is to be filled from."""
+        names = self.fields.names if self.fields else ()
+        return any(isinstance(cell, str) and cell.strip().casefold() in names for cell in cells)
 
     def invalid(self, problem: str) -> InvalidInput:
         return InvalidInput(f"{self.name} {problem}")
@@ -47,7 +60,7 @@ class Input:
         return self.invalid(f"is cut short: {detail}. Copy or save it again.")
 
     def no_vectors(self) -> InvalidInput:
-        what = "vectors" if self.has_vectors else "rows"
+        what = "vectors" if self.needs_vectors else "rows"
         return self.invalid(f"holds no {what}. Pass a file with at least one.")
 
     def the_one(self, what: str, flag: str, readings: Mapping[str, str]) -> str | None:

@@ -64,7 +64,7 @@ def read(file: Input) -> Source:
             yield chunk
 
     options = replace(file.options, format=file.format, max_expanded_bytes=file.limit)
-    send((file.path.absolute(), file.name, options, scratch.absolute(), file.has_vectors))
+    send((file.path.absolute(), file.name, options, scratch.absolute(), file.has_vectors, file.fields))
     source = Source(file, chunks=chunks, **receive())
     return source
 

@@ -9,19 +9,33 @@ from annservice.core.errors import InvalidInput
 from annservice.core.metrics import L2, METRICS
 from annservice.core.options import MAX_DIM
 from annservice.core.scalars import check_choice, check_integer, shown
+from annservice.formats.fields import TYPES, Definitions
 from annservice.formats.options import MAX_COLUMNS
+from annservice.model.names import check_name
+from annservice.model.requests import MAX_FIELDS, VECTOR
 
 KEY = "annservice"
-_VERSION = 1
+# A file with fields has version 2, so that a release that would lose them refuses it.
+_VERSIONS = (1, 2)
 
 
 @dataclass(frozen=True)
 class Metadata:
-    """With a `projection` (kind, dim and id), the vectors have been through it, and `dim` is its input's."""
+    """With a `projection` (kind, dim and id), the vectors have been through it, and `dim` is its input's.
+
+    `fields` defines the further fields, whose projections mean the same. With them, a `dim` of 0 is no `vector`.
+    """
 
     dim: int
     metric: str | None = None
     projection: dict[str, Any] | None = None
+    fields: Definitions | None = None
+
+    @property
+    def projections(self) -> dict[str, dict[str, Any]]:
+        """By field, those that the values have been through."""
+        further = {name: each.get("projection") for name, each in (self.fields or {}).items()}
+        return {name: each for name, each in {VECTOR: self.projection, **further}.items() if each}
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -33,23 +47,43 @@ class Metadata:
         return self.projection["dim"] if self.projection else self.dim
 
     def to_json(self) -> dict[str, Any]:
-        return {"version": _VERSION, "dim": self.dim, "metric": self.metric, "projection": self.projection}
+        record = {"version": 1, "dim": self.dim or None, "metric": self.metric, "projection": self.projection}
+        return record if self.fields is None else record | {"version": 2, "fields": self.fields}
 
     @classmethod
     def from_json(cls, document: Any, file: str) -> "Metadata":
         name = f"{file}: {KEY}"
-        if not isinstance(document, dict) or document.get("version") != _VERSION:
+        if not isinstance(document, dict) or document.get("version") not in _VERSIONS:
             raise InvalidInput(
-                f"{name} is {shown(document)}, not a record of version {_VERSION}. "
+                f"{name} is {shown(document)}, not a record of version 1 or 2. "
                 "Read the file with the annservice that wrote it, or a later one."
             )
-        metric, projection = document.get("metric"), document.get("projection")
-        if projection is not None:
-            if not isinstance(projection, dict) or set(projection) != {"kind", "dim", "id"}:
-                raise InvalidInput(f"{name}.projection is {shown(projection)}. Export the file again.")
-            check_integer(f"{name}.projection.dim", projection["dim"], 1, MAX_DIM)
-        return cls(
-            check_integer(f"{name}.dim", document.get("dim"), 1, MAX_COLUMNS),
-            None if metric is None else check_choice(f"{name}.metric", metric, list(METRICS)),
-            projection,
-        )
+        if (fields := document.get("fields")) is not None:
+            _check_fields(fields, f"{name}.fields")
+            if document.get("dim") is None:
+                return cls(0, fields=fields)
+        _check_vectors(document, name)
+        return cls(document["dim"], document.get("metric"), document.get("projection"), fields)
+
+
+def _check_vectors(record: dict[str, Any], name: str) -> None:
+    check_integer(f"{name}.dim", record.get("dim"), 1, MAX_COLUMNS)
+    if record.get("metric") is not None:
+        check_choice(f"{name}.metric", record["metric"], list(METRICS))
+    if (projection := record.get("projection")) is not None:
+        if not isinstance(projection, dict) or set(projection) != {"kind", "dim", "id"}:
+            raise InvalidInput(f"{name}.projection is {shown(projection)}. Export the file again.")
+        check_integer(f"{name}.projection.dim", projection["dim"], 1, MAX_DIM)
+
+
+def _check_fields(fields: Any, name: str) -> None:
+    """As far as reading relies on them. The collection checks the rest."""
+    is_object = isinstance(fields, dict) and len(fields) <= MAX_FIELDS and VECTOR not in fields
+    if not is_object or not all(isinstance(each, dict) for each in fields.values()):
+        raise InvalidInput(f"{name} is {shown(fields)}. Export the file again.")
+    for field, each in fields.items():
+        place = f"{name}.{check_name(field, 'field')}"
+        if check_choice(f"{place}.type", each.get("type"), [*TYPES, "text"]) in ("dense", "multi"):
+            _check_vectors(each, place)
+        elif each.keys() & {"dim", "metric", "projection"} or not isinstance(each.get("source", ""), str):
+            raise InvalidInput(f"{place} is {shown(each)}. Export the file again.")

@@ -14,6 +14,7 @@ from annservice.core.arrays import Array
 from annservice.core.errors import InvalidInput, NotFound
 from annservice.core.projections.rows import Rows, stacked
 from annservice.core.scalars import shown
+from annservice.formats.fields import FieldOptions
 from annservice.formats.inputs import BLOCK_BYTES, Input, spool
 from annservice.formats.options import MAX_COLUMNS, ReadOptions
 from annservice.formats.registry import FORMATS, TABLES, FilePath, format_of_name, load
@@ -72,28 +73,32 @@ def open_vectors(
     query_dim: int | None = None,
     isolated: bool = False,
     has_vectors: bool = True,
+    fields: FieldOptions | None = None,
+    query_field: str | None = None,
 ) -> Iterator[Source]:
     """Infer the layout of a file from its start.
 
     `name` is what messages call it, and temporary copies go into `scratch`. `query_dim` says that the rows
     are queries for a collection of that dimension. With `isolated`, a file that could harm or hold up this
     process is read by another. Unless it `has_vectors`, it has only ids and payloads, and `dim` is 0.
+    Further fields are read only with `fields`, and a column called `query_field` holds the vectors.
     """
     options = options or ReadOptions()
     with ExitStack() as resources:
         path, own_name = on_disk(file, scratch, resources)
         opened = Input(path, name or own_name, options, scratch, resources)
         opened.query_dim, opened.has_vectors = query_dim, has_vectors
+        opened.fields, opened.query_field = fields, query_field
         opened.format = _format_of(opened)
         if not has_vectors and opened.format not in TABLES:
-            raise opened.invalid(
-                f"is in the {opened.format} format. Give --payloads one of: {', '.join(TABLES)}."
-            )
+            fix = "Pass such queries in" if query_field else "Give --payloads"
+            raise opened.invalid(f"is in the {opened.format} format. {fix} one of: {', '.join(TABLES)}.")
         reader = (
             "isolation.read" if isolated and _is_risky(opened) else f"readers.{FORMATS[opened.format].reader}"
         )
         source: Source = load(opened.format, reader)(opened)
-        if has_vectors and not 1 <= source.dim <= MAX_COLUMNS:
+        is_export = fields and source.metadata and source.metadata.fields is not None
+        if source.dim > MAX_COLUMNS or (not source.dim and opened.needs_vectors and not is_export):
             raise opened.invalid(f"has vectors of {source.dim:,} values. Pass 1 to {MAX_COLUMNS:,}.")
         if options.dim not in (None, source.dim, source.metadata and source.metadata.dim):
             raise opened.invalid(

@@ -1,21 +1,18 @@
 """What every reader gives: raw chunks of rows, which are checked here, once for all formats."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
-
-import numpy as np
 
 from annservice.core.arrays import Array
 from annservice.core.errors import InvalidInput, TooLarge
 from annservice.core.metrics import L2, Metric
-from annservice.core.options import MAX_ID
 from annservice.core.projections import SparseRows
 from annservice.core.scalars import shown
-from annservice.core.vectors import unbounded
+from annservice.formats.faults import field_faults, id_faults, vector_faults
+from annservice.formats.fields import Definitions
 from annservice.formats.inputs import Input
 from annservice.formats.metadata import Metadata
-from annservice.model.ids import all_integers, check_id
 from annservice.model.payloads import encode_payload
 from annservice.model.records import Batch
 
@@ -39,13 +36,17 @@ class BadRow:
 
 @dataclass
 class Chunk:
-    """Consecutive rows, not yet checked. `numbers` are what messages call them, and `skipped` is as in `Batch`."""
+    """Consecutive rows, not yet checked. `numbers` are what messages call them, and `skipped` is as in `Batch`.
+
+    The values of a field, `vectors` among them, are a matrix, or a list with None where a row has none.
+    """
 
     numbers: Sequence[int]
-    vectors: Array | SparseRows
+    vectors: Array | SparseRows | list[Any]
     ids: list[Any] | None = None
     payloads: list[Any] | None = None
     skipped: int = 0
+    fields: dict[str, Any] | None = None
 
 
 @dataclass
@@ -55,7 +56,8 @@ class Source:
     `matrix` is the whole of a fixed-width file, memory-mapped and unchecked. A reader with an `open_dim` has
     only seen that no index reaches `dim`, which may be raised before reading. `foreign_metric` is a distance
     that the file names and no collection has. `truth` gives a benchmark's number of points, and the true
-    neighbours of these queries with their distances.
+    neighbours of these queries with their distances. `fields` defines the further fields that it fills, which
+    may be all that it has: `dim` is then 0.
     """
 
     file: Input
@@ -71,6 +73,8 @@ class Source:
     id_column: str | None = None
     vector_columns: list[str] = field(default_factory=list)
     payload_columns: list[str] = field(default_factory=list)
+    fields: Definitions = field(default_factory=dict)
+    field_columns: dict[str, list[str]] = field(default_factory=dict)
     _payload_bytes: int = 0
 
     @property
@@ -79,6 +83,11 @@ class Source:
 
     def describe(self) -> dict[str, Any]:
         """What was inferred. The notes are complete once the rows have been read."""
+        fields = {
+            name: {key: each[key] for key in ("type", "dim", "source") if key in each}
+            | {"columns": self.field_columns.get(name, [])}
+            for name, each in self.fields.items()
+        }
         return {
             "file": self.file.name,
             "format": self.file.format,
@@ -87,11 +96,11 @@ class Source:
             "vector_columns": self.vector_columns,
             "payload_columns": self.payload_columns,
             "notes": self.file.notes,
-        }
+        } | ({"fields": fields} if fields else {})
 
     def batches(self, metric: Metric = L2, skip: Callable[[BadRow], None] | None = None) -> Iterator[Batch]:
         """Rows that `metric` accepts. A bad row is an error, unless there is a `skip` to hand it to."""
-        projected = bool(self.metadata and self.metadata.projection)
+        projected = bool(self.metadata and self.metadata.projections)
         seen = False
         for chunk in self.chunks():
             seen = True
@@ -110,9 +119,12 @@ class Source:
     def _split(self, chunk: Chunk, metric: Metric) -> Iterator[Batch | BadRow]:
         """Runs of good rows, and the bad rows between them."""
         faults: dict[int, tuple[str | int | None, str]] = {}
-        for row, position, problem in _vector_faults(chunk.vectors, metric):
+        for row, position, problem in vector_faults(chunk.vectors, metric) if self.dim else ():
             faults.setdefault(row, (self._column_at(position), problem))
-        for row, problem in _id_faults(chunk.ids or []):
+        for name, values in (chunk.fields or {}).items():
+            for row, problem in field_faults(values, name, self.fields[name]):
+                faults.setdefault(row, (self.field_columns.get(name, [name])[0], problem))
+        for row, problem in id_faults(chunk.ids or []):
             faults.setdefault(row, (self.id_column, problem))
         # A compressed file can repeat one large payload, so batches are also cut by their payloads' size.
         cuts, size = {len(chunk.numbers)}, 0
@@ -131,7 +143,10 @@ class Source:
             if start < stop:
                 run = slice(start, stop)
                 yield Batch(
-                    chunk.vectors[run], chunk.ids and chunk.ids[run], chunk.payloads and chunk.payloads[run]
+                    chunk.vectors[run],
+                    chunk.ids and chunk.ids[run],
+                    chunk.payloads and chunk.payloads[run],
+                    fields=fields_at(chunk.fields, run),
                 )
             if stop in faults:
                 yield BadRow(self.file.name, chunk.numbers[stop], *faults[stop])
@@ -147,42 +162,9 @@ class BadRowError(InvalidInput):
     """A bad row that was not skipped."""
 
 
+def fields_at(fields: Mapping[str, Any] | None, rows: slice) -> dict[str, Any] | None:
+    return {name: values[rows] for name, values in fields.items()} if fields else None
+
+
 def chunk_rows(dim: int) -> int:
     return max(1, min(CHUNK_ROWS, CHUNK_BYTES // (4 * dim or 1)))
-
-
-def _id_faults(ids: list[Any]) -> Iterator[tuple[int, str]]:
-    if ids and not (all_integers(ids) and 0 <= min(ids) <= max(ids) <= MAX_ID):
-        for row, id in enumerate(ids):
-            try:
-                check_id(id, "The id")
-            except InvalidInput as error:
-                yield row, "The id is missing." if id is None else str(error)
-
-
-def _vector_faults(vectors: Array | SparseRows, metric: Metric) -> Iterator[tuple[int, int | None, str]]:
-    """The row, the position in it, and the problem."""
-    values = vectors.values if isinstance(vectors, SparseRows) else vectors
-    if metric.is_binary:
-        refused, wanted = (values != 0) & (values != 1), "0 or 1, which the hamming metric takes"
-    elif (beyond := unbounded(values)) is not None:
-        refused, wanted = beyond, "a finite number of magnitude at most 1e15"
-    else:
-        refused, wanted = np.zeros((0, 1), bool), ""
-    if isinstance(vectors, SparseRows):
-        if (entries := np.flatnonzero(refused)).size:
-            for row, entry in zip(vectors.entry_rows()[entries].tolist(), entries, strict=True):
-                yield row, int(vectors.indices[entry]), f"{shown(values[entry])} is not {wanted}."
-    else:
-        for row in np.flatnonzero(refused.any(axis=1)).tolist():
-            position = int(refused[row].argmax())
-            yield row, position, f"{shown(values[row, position])} is not {wanted}."
-    if metric.normalizes:
-        with np.errstate(over="ignore"):
-            stored = values.astype(np.float32, copy=False)
-        if isinstance(vectors, SparseRows):
-            has_direction = np.bincount(vectors.entry_rows()[stored != 0], minlength=len(vectors)) > 0
-        else:
-            has_direction = np.asarray(stored.any(axis=1))
-        for row in np.flatnonzero(~has_direction).tolist():
-            yield row, None, "The vector is zero, and so has no cosine distance."

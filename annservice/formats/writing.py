@@ -11,6 +11,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, cast
 
+import numpy as np
+
 from annservice.core.errors import InvalidInput, NotFound
 from annservice.core.files import file_errors, sync_file, sync_folder
 from annservice.formats.metadata import Metadata
@@ -25,19 +27,28 @@ def write_vectors(
 ) -> int:
     """Write dense batches to `path`, or with "-" to standard output. Returns the number of rows.
 
-    Rows without ids are numbered from 0, and a name that ends with .gz is compressed.
+    Rows without ids are numbered from 0, and a name that ends with .gz is compressed. A format that keeps
+    nothing but vectors leaves out the rows that have none.
     """
     format = output_format(path, format)
     write = load(format, f"writers.{FORMATS[format].writer}")
-    rows = 0
+    rows, keeps_rows = 0, bool(FORMATS[format].keeps)
+    if not (metadata.dim or keeps_rows):
+        raise InvalidInput(
+            f"The {format} format holds only the field 'vector', and there is none. Write Parquet or JSON Lines."
+        )
 
     def numbered() -> Iterator[Batch]:
         nonlocal rows
         for batch in batches:
-            if count := len(batch.vectors):
+            vectors = batch.vectors
+            if isinstance(vectors, list) and not keeps_rows:
+                batch = Batch(vectors := np.array([each for each in vectors if each is not None]))
+            if count := len(vectors):
                 ids = range(rows, rows + count) if batch.ids is None else batch.ids
+                ids = ids.tolist() if hasattr(ids, "tolist") else list(ids)
                 payloads = [payload or {} for payload in batch.payloads or [None] * count]
-                yield Batch(batch.vectors, ids.tolist() if hasattr(ids, "tolist") else list(ids), payloads)
+                yield Batch(vectors, ids, payloads, fields=batch.fields)
                 rows += count
 
     with destination(path) as file, ExitStack() as stack:

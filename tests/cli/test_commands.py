@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import typer
 
+import annservice
 from annservice import cli
 from annservice.core.segments.storage import FileStorage
 from annservice.store import LocalDatabase
@@ -197,3 +198,70 @@ def test_inferred_ids_that_repeat_after_the_sample_get_the_flag_that_keeps_all_r
     assert "2 replaced" in built.out and "--id-column none" in built.err
     assert "has 1,003 points" in run("build b chunks.csv --id-column none").out
     assert "--id-column none" not in run("build c towns.csv towns.csv").err
+
+
+NOTES = [
+    {
+        "id": "gate",
+        "title": "Gates",
+        "body": "Mend the hinge",
+        "img": [1, 0],
+        "sp": {"7": 2},
+        "tok": [[1, 0], [1, 1]],
+    },
+    {
+        "id": 7,
+        "title": "Fence",
+        "body": "Paint a fence by the gate",
+        "img": [0, 1],
+        "sp": {"9": 1},
+        "tok": [[0, 1]],
+    },
+]
+
+
+@pytest.mark.parametrize("is_remote", [False, True])
+def test_a_collection_of_fields_alone(run, keyless, is_remote):
+    place = f"--url {keyless.url}" if is_remote else "--data data"
+    Path("notes.jsonl").write_text("\n".join(map(json.dumps, NOTES)))
+    fields = "--text-field title --text-field body --language english --field img --field sp --field tok"
+    assert "field:   tok, multi of 2 dimensions" in run(f"build chores notes.jsonl {fields} {place}").err
+
+    def found(arguments, stdin=""):
+        lines = run(f"search chores {arguments} --json {place}", stdin=stdin).out.splitlines()
+        return [[hit["id"] for hit in json.loads(line)["hits"]] for line in lines]
+
+    assert sorted(found("--text gate")[0], key=str) == [7, "gate"]
+    assert found("--text gate --field body") == found('--text gate --filter {"title":"Fence"}') == [[7]]
+    assert (
+        run(f"search chores --text hinges {place}").out.split()[:6] == "rank id score payload 1 gate".split()
+    )
+    for field in "img", "sp", "tok", "body":
+        assert found(f"notes.jsonl -k 1 --field {field}") == [["gate"], [7]]
+    assert found("- --field body", "paint, please\nhinges\n") == [[7], ["gate"]]
+    assert found("- --field body", "query\nhinges\n") == [["gate"]]
+    assert found("- --field sp", '{"indices": [9], "values": [1]}') == [[7]]
+    assert json.loads(run(f"audit chores notes.jsonl --field img --json {place}").out)["recall"] == 1
+    assert "--field with one of: img" in run(f"search chores notes.jsonl {place}", status=1).err
+    assert "one of: title, body" in run(f"search chores --text a --field img {place}", status=1).err
+    run(f"search chores {place}", status=2)
+
+    with annservice.connect(keyless.url if is_remote else "data") as db:
+        db.set_alias("todo", "chores")
+        assert re.search(r"^chores +2 +- .* img, sp, tok, title, body +todo$", run(f"list {place}").out, re.M)
+        shown = dict(line.split(None, 1) for line in run(f"info todo {place}").out.splitlines())
+        assert (shown["collection"], shown["fields.tok.type"], shown["fields.sp.count"]) == (
+            "chores",
+            "multi",
+            "2",
+        )
+        db.drop_alias("todo")
+    got = run(f"get chores 7 shed --json {place}", status=1)
+    assert [json.loads(line) and json.loads(line)["fields"]["img"] for line in got.out.splitlines()] == [
+        [0, 1],
+        None,
+    ]
+    assert "no point 'shed'" in got.err and '"title":"Gates"' in run(f"get chores gate {place}").out
+    assert "field 'img'" in run(f"export chores a.csv {place}").err
+    assert "Write Parquet" in run(f"export chores a.npy {place}", status=1).err
+    run(f"drop chores {place}")

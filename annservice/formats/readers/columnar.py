@@ -9,14 +9,16 @@ import orjson
 import pyarrow as pa
 
 from annservice.core.arrays import Array
+from annservice.formats.fields import width_of
 from annservice.formats.inputs import Input
 from annservice.formats.metadata import KEY, Metadata
 from annservice.formats.readers.pandas_index import PandasIndex
 from annservice.formats.source import CHUNK_BYTES, CHUNK_ROWS, BadRow, Chunk, Source
-from annservice.formats.tabular.layout import Layout
+from annservice.formats.tabular.field_columns import FieldColumn
+from annservice.formats.tabular.field_values import to_value
 from annservice.formats.tabular.profiles import Column
 from annservice.formats.tabular.records import Table
-from annservice.formats.tabular.rows import LEAST_SAMPLE_ROWS, SAMPLE_CELLS, SAMPLE_ROWS, Row, gathered
+from annservice.formats.tabular.rows import LEAST_SAMPLE_ROWS, SAMPLE_CELLS, SAMPLE_ROWS, Row
 from annservice.formats.tabular.values import MISSING, BadCell
 from annservice.formats.writers.parquet import ID_IS_INTEGER
 from annservice.model.ids import key_of
@@ -51,7 +53,7 @@ def columnar_source(
             break
     if not sample:
         raise file.no_vectors()
-    table = Table(file, names, sample)
+    table = Table(file, names, sample, recorded=metadata)
 
     def chunks() -> Iterator[Chunk | BadRow]:
         done = expanded = 0
@@ -63,7 +65,7 @@ def columnar_source(
             done += len(batch)
 
     source = table.source(iter(()))
-    source.chunks, source.rows, source.metadata = chunks, total, metadata
+    source.chunks, source.rows = chunks, total
     return source
 
 
@@ -82,14 +84,14 @@ def _chunks(
 ) -> Iterator[Chunk | BadRow]:
     layout = table.layout
     with file.parsing(), suppress(BadCell):
-        if (matrix := _matrix(batch, layout)) is not None:
+        if (matrix := _matrix(batch, layout.vector, layout.in_one_cell, layout.dim)) is not None:
             yield _whole_chunk(table, batch, ids, Chunk(range(start, start + len(batch)), matrix))
             return
     rows = _rows(file, batch, start)
     if ids is not None and layout.id is not None:
         for row, id in zip(rows, ids, strict=True):
             row.cells[layout.id.at] = id
-    yield from gathered(map(table.parse, rows), layout.dim, layout.id is not None)
+    yield from table.chunks(rows)
 
 
 def _whole_chunk(table: Table, batch: Any, ids: list[Any] | None, chunk: Chunk) -> Chunk:
@@ -100,15 +102,26 @@ def _whole_chunk(table: Table, batch: Any, ids: list[Any] | None, chunk: Chunk) 
     if columns := {column.at: _values(batch.column(column.at)) for column in layout.payload}:
         cells = zip(*columns.values(), strict=True)
         chunk.payloads = [table.payloads.of(dict(zip(columns, row, strict=True))) for row in cells]
+    chunk.fields = {name: _field_values(batch, field) for name, field in layout.fields.items()}
     return chunk
 
 
-def _matrix(batch: Any, layout: Layout) -> Array | None:
+def _field_values(batch: Any, field: FieldColumn) -> Any:
+    (first, *others), type, dim = field.columns, field.definition["type"], width_of(field.definition)
+    if type == "dense" and (matrix := _matrix(batch, field.columns, not others, dim)) is not None:
+        return matrix
+    if others or (cells := _at_path(batch, first)) is None:
+        raise BadCell("It has to be read row by row.")
+    return [to_value(cell, type, dim) for cell in _values(cells)]
+
+
+def _matrix(batch: Any, wanted: list[Column], in_one_cell: bool, dim: int) -> Array | None:
     """The vectors, or None if they have to be read row by row, for being text or sparse or to name a bad one."""
-    columns = [_at_path(batch, column) for column in layout.vector]
-    if not columns or any(column is None for column in columns):
+    if not (columns := [_at_path(batch, column) for column in wanted]):
+        return np.empty((len(batch), 0), np.float32)
+    if any(column is None for column in columns):
         return None
-    if not layout.in_one_cell:
+    if not in_one_cell:
         if not all(map(_is_plain_numbers, columns)):
             return None
         return np.stack([column.to_numpy(zero_copy_only=False) for column in columns], axis=1)
@@ -119,9 +132,9 @@ def _matrix(batch: Any, layout: Layout) -> Array | None:
     if not hasattr(lists, "value_lengths") or lists.null_count:
         return None
     values = lists.flatten()
-    if not _is_plain_numbers(values) or (lists.value_lengths().to_numpy() != layout.dim).any():
+    if not _is_plain_numbers(values) or (lists.value_lengths().to_numpy() != dim).any():
         return None
-    return np.asarray(values.to_numpy(zero_copy_only=False)).reshape(-1, layout.dim)
+    return np.asarray(values.to_numpy(zero_copy_only=False)).reshape(-1, dim)
 
 
 def _at_path(batch: Any, column: Column) -> Any:

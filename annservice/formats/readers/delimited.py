@@ -23,6 +23,7 @@ from annservice.formats.writers.text import EXPORT_HEADER, without_guard
 from annservice.model.ids import key_of
 
 _SNIFFED_ROWS, _SNIFFED_CHARS = 200, 1 << 16
+_TOP_ROWS = 8
 _DECLARED = re.compile(r'"?sep=(.)"?\s*')
 _OPEN_VECTOR = re.compile(r"\s*[\[{(]\s*[-+]?[\d.]+(?:[eE][-+]?\d+)?\s*")
 _BRACKETED = re.compile(r"[\[{(]\s*[-+]?\.?\d[-+\d\s.,;|eE…]*[\]})]")
@@ -41,10 +42,10 @@ def read(file: Input) -> Source:
     delimiter = file.options.delimiter
     if head and (declared := _DECLARED.fullmatch(head[0])):
         delimiter, head[0] = delimiter or declared[1], "\n"
-    if not delimiter and not file.has_vectors and _are_labels(file, head):
+    if not delimiter and (not file.has_vectors or file.is_header(head[:1])) and _are_labels(file, head):
         labels = (Row(number, [line], len(line)) for number, line in enumerate(chain(head, lines), 1))
         return sheet_source(file, labels, ".", untyped=True)[1]
-    delimiter = delimiter or find_separator(file, _cuts(file, head))
+    delimiter = delimiter or _separator(file, head)
     sample, items = sampled(_rows(file, _stray_quotes_kept(chain(head, lines), delimiter), delimiter))
     for row in sample[-1:] if file.options.text_columns is None else ():
         if opening := next(filter(_OPEN_VECTOR.fullmatch, row.cells), None):
@@ -80,6 +81,19 @@ def _are_labels(file: Input, head: list[str]) -> bool:
     first = next(filter(str.strip, head), "")
     has_columns = any(map(is_usual, re.split("[,;|]", first))) or format_of_name(file.name) == "csv"
     return not has_columns and not any("\t" in line for line in head)
+
+
+def _separator(file: Input, head: list[str]) -> str:
+    """Texts are full of separators, so the name of a field's column says more than they do."""
+    cuts = _cuts(file, head)
+    if file.is_header([line.strip().strip('"') for line in head[:1]]):
+        return "\t" if file.format == "tsv" else ","
+    named = {
+        mark: rows
+        for mark, rows in cuts.items()
+        if mark != " " and any(row[1:] and file.is_header(row) for row in rows[:_TOP_ROWS])
+    }
+    return next(iter(named)) if len(named) == 1 else find_separator(file, named or cuts)
 
 
 def _cuts(file: Input, head: list[str]) -> dict[str, list[list[str]]]:

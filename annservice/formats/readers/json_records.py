@@ -166,10 +166,10 @@ def _source(file: Input, records: Iterator[_Record | BadRow]) -> Source:
     if len(names) > 100 * len(sample[0].rest or ()) + 1000:
         # So many keys are not columns. Those of the first record are, and the others stay as they come.
         names = list(sample[0].rest or ())
-    table = Table(file, names, [in_columns(row) for row in sample], named=names != [_UNNAMED])
-    source = table.source(map(in_columns, items))
-    source.metadata = metadata
-    return source
+    table = Table(
+        file, names, [in_columns(row) for row in sample], named=names != [_UNNAMED], recorded=metadata
+    )
+    return table.source(map(in_columns, items))
 
 
 def _action_of(record: _Record | BadRow) -> dict[str, Any] | None:

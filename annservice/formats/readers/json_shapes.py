@@ -17,6 +17,9 @@ _MAX_DEPTH = 8
 
 def records_in(file: Input, value: dict[str, Any]) -> list[Any]:
     """An object that holds no records is one itself."""
+    # A multi field's value would pass for several records.
+    if file.is_header(list(value)) and any(isinstance(item, str | int) for item in value.values()):
+        return [value]
     if (wanted := file.options.dataset) is None and (rows := split_frame(file, value) or _by_id(value)):
         return rows
     lists = {path: (items, parent) for path, items, parent in _lists(value, "")}

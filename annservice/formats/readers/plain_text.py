@@ -29,6 +29,7 @@ def _format_of(file: Input, head: str) -> str:
     if _JSON.match(first) and not _is_word_line(first) and options.delimiter is None:
         return "jsonl" if first[-1] == {"[": "]", "{": "}"}[first[0]] and lines[1:] else "json"
     is_table = (options.delimiter, options.header_row, options.vector_column) != (None, None, None)
+    is_table |= any(file.is_header(re.split("[\t,;|]", line)) for line in lines[:1])
     if is_table or not file.has_vectors or is_dump(head):
         return "csv"
     shape = SHAPE_LINE.fullmatch(first)

@@ -78,6 +78,12 @@ def _infer(file: Input, sample: list[Row], decimal_mark: str) -> tuple[Row | Non
     width = mode(row.width for row in tail)
     counts = Counter(place for row in tail[:_BODY_ROWS] for place in numeric_places(row))
     numeric = {place for place, n in counts.items() if 2 * n >= len(tail[:_BODY_ROWS])} or set(counts)
+    # A column of texts does not set its name apart, but a flag that names the column does.
+    top = sample[: _BODY_ROWS if width > 1 else 1]
+    if named := [
+        r for r in top if file.is_header(r.cells) and r.width >= width - 1 and not numeric_places(r)
+    ]:
+        return _below_titles(file, sample, max(named, key=_filled), sample[0])
     if not file.has_vectors and all(len(row.cells) == 1 for row in sample):
         return (sample[0], sample[0].number + 1) if is_usual(_name(sample[0].cells[0])) else (None, 0)
     if not numeric:
@@ -93,9 +99,13 @@ def _infer(file: Input, sample: list[Row], decimal_mark: str) -> tuple[Row | Non
         header = max(rivals, key=lambda row: sum(map(is_usual, map(_name, row.cells))), default=widest)
     if _is_numbered_header(file, sample[first], sample[first + 1 :], decimal_mark, sure_only=bool(header)):
         header = sample[first]
-    if titles := [_text(row) for row in sample if row.number < (header or sample[first]).number]:
+    return _below_titles(file, sample, header, sample[first])
+
+
+def _below_titles(file: Input, sample: list[Row], header: Row | None, first: Row) -> tuple[Row | None, int]:
+    if titles := [_text(row) for row in sample if row.number < (header or first).number]:
         file.note(f"Passed over as a title: {listed(titles)}. If that is wrong, pass --header-row.")
-    return header, header.number + 1 if header else sample[first].number
+    return header, header.number + 1 if header else first.number
 
 
 def _is_numbered_header(file: Input, row: Row, below: list[Row], decimal_mark: str, sure_only: bool) -> bool:

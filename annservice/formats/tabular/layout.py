@@ -1,25 +1,36 @@
 """The part that each column of a table plays: as the flags say, and otherwise as `roles` infers."""
 
-import re
-from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import reduce
 
 from annservice.core.scalars import shown
+from annservice.formats.fields import FIELDS
 from annservice.formats.inputs import Input
+from annservice.formats.metadata import Metadata
 from annservice.formats.tabular import roles
-from annservice.formats.tabular.names import listed
+from annservice.formats.tabular.field_columns import (
+    FieldColumn,
+    apart_from,
+    field_columns,
+    find,
+    text_columns,
+)
+from annservice.formats.tabular.names import VECTOR_NAMES, listed, plain
 from annservice.formats.tabular.profiles import Column
-from annservice.formats.tabular.selection import select
+from annservice.formats.tabular.selection import column_at, flag_value, select, span
 from annservice.formats.tabular.values import BadCell
 from annservice.formats.tabular.vectors import to_vector
+from annservice.model.requests import VECTOR
+
+_FEW = 64
 
 
 @dataclass(frozen=True)
 class Layout:
     """With `in_one_cell`, `vector` is the one column whose cells hold `dim` numbers each.
 
-    `texts` and `objects` are the columns of --text-columns and --json-columns.
+    `texts` and `objects` are the columns of --text-columns and --json-columns. `fields` and `sources`
+    are those of --field and --text-field, and beside such fields a row `may_lack_vector`.
     """
 
     id: Column | None
@@ -29,53 +40,98 @@ class Layout:
     payload: list[Column]
     texts: list[Column]
     objects: list[Column]
+    fields: dict[str, FieldColumn]
+    sources: dict[str, Column]
+    may_lack_vector: bool
 
 
-def find_layout(file: Input, columns: list[Column], named: bool) -> Layout:
-    """`named` says that the columns have names of their own."""
+def find_layout(file: Input, columns: list[Column], named: bool, recorded: Metadata | None) -> Layout:
+    """`named` says that the columns have names of their own, and an export has `recorded` what they hold."""
     names = [column.name for column in columns]
     vector, payload, ids, texts, objects = (
-        select(file, option, columns, names, lambda path: _at_path(columns, path))
+        select(file, option, columns, names, lambda path: column_at(columns, path))
         for option in ("vector_column", "payload_columns", "id_column", "text_columns", "json_columns")
     )
     texts, objects = texts or [], objects or []
     if both := {column.name for column in texts} & {column.name for column in objects}:
         raise file.invalid(f"has {listed(sorted(both))} in --text-columns and in --json-columns. Keep one.")
-    free = roles.without(columns, [*(ids or []), *(vector or []), *(payload or [])])
+    if recorded and (recorded.fields is None or not file.has_vectors):
+        recorded = None
+    fields, sources = field_columns(file, columns, recorded and recorded.fields), text_columns(file, columns)
+    may_lack_vector = not file.needs_vectors or bool(recorded and file.fields)
+    if vector is None and file.has_vectors and (name := file.query_field):
+        called = find(file, columns, f"{FIELDS}.{name}") or find(file, columns, name)
+        vector = called and [called]
+    if is_recorded := vector is None and recorded is not None:
+        vector = [column for column in columns if column.name == VECTOR]
+    taken = [*sources.values(), *(column for each in fields.values() for column in each.columns)]
+    taken += [column for column in columns if recorded and column.name == FIELDS]
+    free = apart_from(roles.without(columns, [*(ids or []), *(vector or []), *(payload or [])]), taken)
     indexes = list(filter(roles.is_index, free))
     free = roles.without(free, indexes)
     if ids is None and (named or free):
-        is_known = vector is not None or not file.has_vectors
+        is_known = vector is not None or not file.needs_vectors
         ids = roles.named_id(file, free, indexes) if named else roles.unnamed_id(file, free, is_known)
         free = roles.without(free, ids)
     if vector is None and file.has_vectors:
-        vector = roles.vector_columns(file, roles.without(free, texts + objects), named, bool(ids))
-    if not (vector := vector or []) and file.has_vectors:
+        infer = roles.vector_columns if file.needs_vectors else _optional_vector
+        vector = infer(file, roles.without(free, texts + objects), named, bool(ids))
+    if not (vector := vector or []) and not may_lack_vector:
+        fix = ", or to search words, --text-field" * (file.fields is not None)
         raise file.invalid(
-            f"has no column of vectors or numbers among {listed(names)}. Pass --vector-column."
+            f"has no column of vectors or numbers among {listed(names)}. Pass --vector-column{fix}."
         )
     if not ids and file.options.id_column is None:
         ids = roles.nested_id(file, free, vector)
-    if in_one_cell := len(vector) == 1 and not vector[0].is_numeric:
+    in_one_cell, dim = len(vector) == 1 and not vector[0].is_numeric, len(vector)
+    if in_one_cell and recorded and is_recorded:
+        dim = recorded.width
+    elif in_one_cell and may_lack_vector and not vector[0].present and file.fields and file.fields.dim:
+        dim = file.fields.dim
+    elif in_one_cell:
         vector = [_with_vectors(file, vector[0])]
+        dim = vector[0].dim
     if payload is None:
         used = {column.path for column in vector}
         payload = [column for column in free if column.path not in used and (named or not column.is_empty)]
-    dim = vector[0].dim if in_one_cell else len(vector)
-    return Layout(ids[0] if ids else None, vector, in_one_cell, dim, payload, texts, objects)
+    # A text field follows the payload, so its column is always part of that.
+    for column in sources.values():
+        if not any(each.path == column.path[: len(each.path)] for each in payload):
+            payload.insert(sum(each.at < column.at for each in payload), column)
+    id = ids[0] if ids else None
+    return Layout(id, vector, in_one_cell, dim, payload, texts, objects, fields, sources, may_lack_vector)
 
 
-def _at_path(columns: Sequence[Column], wanted: str) -> Column | None:
-    """What a flag means by a.b, a.0.b or a[0].b."""
-    wanted = re.sub(r"\[(\d+)\]", r".\1", wanted)
-    for column in columns:
-        if wanted.casefold().startswith(column.name.casefold() + "."):
-            found = reduce(Column.inner, wanted[len(column.name) + 1 :].split("."), column)
-            # A key may be in another letter case, or have dots of its own.
-            alike = (inner for inner in column.nested() if inner.name.casefold() == wanted.casefold())
-            if inner := next(alike, None) if found.is_empty else found:
-                return inner
-    return None
+def _optional_vector(file: Input, free: list[Column], named: bool, has_id: bool) -> list[Column]:
+    """Where a point needs no vector, numbers are taken for one only if they look like nothing else."""
+    free = [column for column in free if not _is_plain_object(column)]
+    found = roles.vector_columns(file, free, named, has_id, is_optional=True)
+    # The vectors may start only after the sample.
+    found = (
+        found or [column for column in free if not column.present and plain(column.name) in VECTOR_NAMES][:1]
+    )
+    if len(found) == 1 and found[0].is_numeric:
+        return []
+    if len(found) == 1:
+        is_sure = found[0].expects_vectors or not (found[0].path[1:] or _are_whole(found[0]))
+    else:
+        is_sure = not found or found in roles.families(free) or not named
+    if not is_sure:
+        readings = {flag_value(found): f"in {span(found)}", "none": "nowhere"}
+        file.the_one("its vectors", "--vector-column", readings)
+    return found
+
+
+def _is_plain_object(column: Column) -> bool:
+    is_object = any(isinstance(cell, dict) for cell in column.present[:1])
+    return is_object and not any(each.holds_vectors for each in (column, *column.nested()))
+
+
+def _are_whole(column: Column) -> bool:
+    """Lists of whole numbers may as well be tags or tokens."""
+    with suppress(BadCell):
+        return all(value.is_integer() for cell in column.present[:_FEW] for value in to_vector(cell))
+    return False
 
 
 def _with_vectors(file: Input, column: Column) -> Column:

@@ -20,6 +20,7 @@ from annservice.formats.tabular.values import (
     BadCell,
     is_absent,
     number_text,
+    payload_json,
     payload_literal,
     to_json,
 )
@@ -33,6 +34,7 @@ class Payloads:
     def __init__(self, file: Input, layout: Layout, untyped: bool, sheet: bool) -> None:
         self._file, self._untyped, self._sheet = file, untyped, sheet
         self._asked: dict[tuple[str, ...], Convert] = {
+            **{column.path: _as_words for column in layout.sources.values() if untyped},
             **{column.path: self._as_text for column in layout.texts},
             **{column.path: partial(_as_object, column.name) for column in layout.objects},
         }
@@ -42,7 +44,8 @@ class Payloads:
             for inner in (inner for column in layout.payload for inner in column.nested()):
                 if inner.path not in self._asked and (dates := kind_of(file, inner, False, False)):
                     self._asked[inner.path] = _typed(dates)
-        self._taken = [column.path for column in (layout.id, *layout.vector) if column and column.path[1:]]
+        fields = (column for each in layout.fields.values() for column in each.columns)
+        self._taken = [c.path for c in (layout.id, *layout.vector, *fields) if c and c.path[1:]]
         self._columns = [(c.name, c.at, self._converter(c)) for c in layout.payload if not c.path[1:]]
         self._paths = [(c.path, c.at, self._converter(c)) for c in layout.payload if c.path[1:]]
 
@@ -74,7 +77,7 @@ class Payloads:
 
     def _converter(self, column: Column) -> Convert:
         convert, depth = self._asked.get(column.path) or self._inferred(column), len(column.path)
-        # The vector and the id leave the objects that they came in.
+        # The id and the values of fields leave the objects that they came in.
         changes = self._asked | dict.fromkeys(self._taken, lambda _: MISSING)
         within = [
             (path[depth:], change) for path, change in changes.items() if path[:depth] == column.path != path
@@ -132,6 +135,12 @@ def _typed(parse: Parse) -> Convert:
         return to_json(cell) if value is MISSING else value
 
     return convert
+
+
+def _as_words(cell: str) -> Any:
+    """A title such as 1984 stays text, and a list of strings in JSON is one."""
+    value = payload_json(text) if (text := cell.strip()) else MISSING
+    return value if isinstance(value, list) and all(isinstance(x, str) for x in value) else text or MISSING
 
 
 def _as_object(name: str, cell: Any) -> Any:

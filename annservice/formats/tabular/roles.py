@@ -85,7 +85,9 @@ def unnamed_id(file: Input, free: list[Column], vector_is_known: bool) -> list[C
     return [first] if beside_vectors or (stands_out and len(first.numbers) > 2) else []
 
 
-def vector_columns(file: Input, free: list[Column], named: bool, has_id: bool) -> list[Column]:
+def vector_columns(
+    file: Input, free: list[Column], named: bool, has_id: bool, is_optional: bool = False
+) -> list[Column]:
     """Cells that hold vectors, else columns named alike, else the numbers that are not named like labels."""
     nested = [inner for column in free for inner in column.nested()]
     deep = [column for column in nested if column.holds_vectors]
@@ -116,9 +118,9 @@ def vector_columns(file: Input, free: list[Column], named: bool, has_id: bool) -
     elif broken := [column for column in free + nested if column.present and _was_vector(column)]:
         return broken[:1]
     elif len(numeric) > bool(deep):
-        found = [_loose_numbers(file, numeric, named, has_id)]
+        found = [numeric if is_optional and named else _loose_numbers(file, numeric, named, has_id)]
     else:
-        found = [flags] if not deep and (flags := [c for c in free if c.is_flags]) else []
+        found = [flags] if not (deep or is_optional) and (flags := [c for c in free if c.is_flags]) else []
     # A list deep in an object is a mere detail, unless it dwarfs the vector at the top.
     vector = only(file, "vector", found + [[c] for c in deep if not (found and _is_rival(found[0], c))])
     if deep and deep[0] not in vector:

@@ -36,9 +36,10 @@ class Row(NamedTuple):
 class Parsed(NamedTuple):
     number: int
     size: int
-    vector: "array[float]"
+    vector: "array[float] | None"
     id: Any
     payload: dict[str, Any] | None
+    fields: dict[str, Any] | None = None
 
 
 def sampled(items: Iterator[Row | BadRow]) -> tuple[list[Row], Iterator[Row | BadRow]]:
@@ -55,17 +56,27 @@ def sampled(items: Iterator[Row | BadRow]) -> tuple[list[Row], Iterator[Row | Ba
     return [item for item in head if isinstance(item, Row)], chain(head, items)
 
 
-def gathered(items: Iterable[Parsed | BadRow], dim: int, has_ids: bool) -> Iterator[Chunk | BadRow]:
-    """Runs of rows as chunks, and the bad rows in their places between them."""
+def gathered(
+    items: Iterable[Parsed | BadRow], dim: int, has_ids: bool, further: int = 0
+) -> Iterator[Chunk | BadRow]:
+    """Runs of rows as chunks, and the bad rows between them. A row has `further` values in its fields."""
     run: list[Parsed] = []
-    most, chars = chunk_rows(dim), 0
+    most, chars = chunk_rows(dim + further), 0
 
     def chunk() -> Chunk:
-        numbers, _, vectors, ids, payloads = zip(*run, strict=True)
+        numbers, _, vectors, ids, payloads, fields = zip(*run, strict=True)
         run.clear()
-        matrix = np.frombuffer(bytearray().join(vectors), np.float32).reshape(len(numbers), dim)
+        if None in vectors:
+            column: Any = [None if each is None else np.frombuffer(each, np.float32) for each in vectors]
+        else:
+            column = np.frombuffer(bytearray().join(vectors), np.float32).reshape(len(numbers), dim)
+        values = {name: [row[name] for row in fields] for name in fields[0] or ()}
         return Chunk(
-            numbers, matrix, list(ids) if has_ids else None, list(payloads) if any(payloads) else None
+            numbers,
+            column,
+            list(ids) if has_ids else None,
+            list(payloads) if any(payloads) else None,
+            fields=values,
         )
 
     for item in items:

@@ -1,12 +1,15 @@
 """How a flag picks among columns."""
 
+import re
 from collections.abc import Callable, Sequence
 from fnmatch import fnmatchcase
+from functools import reduce
 from itertools import pairwise
 from typing import TypeVar
 
 from annservice.core.scalars import shown
 from annservice.formats.inputs import Input
+from annservice.formats.options import Columns
 from annservice.formats.tabular.names import listed
 from annservice.formats.tabular.profiles import Column
 
@@ -23,7 +26,17 @@ def select(
     """The columns that an option picks by names, numbers from 1, ranges, patterns and paths, if it is set."""
     if (wanted := getattr(file.options, option)) is None:
         return None
-    flag = "--" + option.replace("_", "-")
+    return pick(file, "--" + option.replace("_", "-"), wanted, columns, names, at_path)
+
+
+def pick(
+    file: Input,
+    flag: str,
+    wanted: Columns,
+    columns: Sequence[T],
+    names: Sequence[str],
+    at_path: Callable[[str], T | None] | None,
+) -> list[T]:
     known = {str(at + 1): at for at in range(len(names))}
     known |= {name.casefold(): at for at, name in enumerate(names)}
     known |= {name: at for at, name in enumerate(names)}
@@ -52,11 +65,24 @@ def select(
             raise file.invalid(f"has no column {shown(item)} for {flag}. It has: {listed(names) or 'none'}.")
         picked += found
     picked = list(dict.fromkeys(picked))
-    if option == "id_column" and len(picked) > 1:
+    if flag == "--id-column" and len(picked) > 1:
         raise file.invalid(
             f"has {len(picked)} columns that match {shown(file.options.id_column)}. Pass one to {flag}."
         )
     return picked
+
+
+def column_at(columns: Sequence[Column], wanted: str) -> Column | None:
+    """What a flag means by a.b, a.0.b or a[0].b."""
+    wanted = re.sub(r"\[(\d+)\]", r".\1", wanted)
+    for column in columns:
+        if wanted.casefold().startswith(column.name.casefold() + "."):
+            found = reduce(Column.inner, wanted[len(column.name) + 1 :].split("."), column)
+            # A key may be in another letter case, or have dots of its own.
+            alike = (inner for inner in column.nested() if inner.name.casefold() == wanted.casefold())
+            if inner := next(alike, None) if found.is_empty else found:
+                return inner
+    return None
 
 
 def flag_value(columns: Sequence[Column]) -> str:

@@ -41,7 +41,7 @@ def sheet_source(
     )
     rows = _body_rows(file, items, header)
     return table, table.source(
-        rows if table.layout.in_one_cell or not file.has_vectors else _refusing_totals(file, rows)
+        rows if table.layout.in_one_cell or not table.layout.dim else _refusing_totals(file, rows)
     )
 
 
@@ -60,7 +60,7 @@ def _body_rows(file: Input, items: Iterator[Row | BadRow], header: Header) -> It
             and any(as_number(cell, ".") is None for cell in item.cells)
         ):
             file.note("The header is repeated further down, and was passed over there.")
-        elif file.has_vectors and _is_remark(item):
+        elif file.needs_vectors and _is_remark(item):
             file.note("Comments among the rows were passed over.")
         elif len(item.cells) == width or (len(item.cells) > width >= item.width):
             yield item

@@ -1,4 +1,4 @@
-"""Points as Parquet: `id`, `vector` as a list of fixed size, and `payload` as JSON text."""
+"""Points as Parquet: `id`, `vector` as a list, `payload` as JSON text, and `fields` as a struct."""
 
 import shutil
 import tempfile
@@ -11,62 +11,78 @@ import orjson
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from annservice.formats.fields import FIELDS, valued
 from annservice.formats.metadata import KEY, Metadata
 from annservice.model.records import Batch
 
 ID_IS_INTEGER = "id_is_integer"
 """The further column of a file whose ids are of both types, and so are all stored as text."""
 
+_SPARSE = pa.struct([("indices", pa.list_(pa.uint32())), ("values", pa.list_(pa.float32()))])
+
 
 def write(file: IO[bytes], batches: Iterable[Batch], metadata: Metadata) -> None:
     """The type of the ids is taken from the first batch. If another turns up, the file is started again."""
-    rest = iter(batches)
+    rest = (_table(batch, metadata) for batch in batches)
     first = next(rest, None)
-    kinds: set[type] = {int} if first is None else _kinds(first)
-    misfit = _write_until_misfit(file, chain([first] if first else [], rest), kinds, metadata)
+    if first is None:
+        first = _table(Batch(np.empty((0, metadata.width)), [], []), metadata)
+    misfit = _write_until_misfit(file, first, rest)
     if misfit is not None:
         with tempfile.TemporaryFile() as earlier:
             file.seek(0)
             shutil.copyfileobj(file, earlier)
             file.seek(0)
             file.truncate()
-            _write_until_misfit(file, chain(_read_back(earlier), [misfit], rest), {int, str}, metadata)
+            written = pq.ParquetFile(earlier)
+            groups = (written.read_row_group(at).cast(first.schema) for at in range(written.num_row_groups))
+            marked = map(_with_marked_ids, chain(groups, [misfit], rest))
+            _write_until_misfit(file, next(marked), marked)
 
 
-def _kinds(batch: Batch) -> set[type]:
-    assert batch.ids is not None
-    return set(map(type, batch.ids))
-
-
-def _write_until_misfit(
-    file: IO[bytes], batches: Iterable[Batch], kinds: set[type], metadata: Metadata
-) -> Batch | None:
-    dtype = metadata.dtype
-    fields = [
-        ("id", pa.int64() if kinds == {int} else pa.string()),
-        ("vector", pa.list_(pa.from_numpy_dtype(dtype), metadata.width)),
-        ("payload", pa.string()),
-        *[(ID_IS_INTEGER, pa.bool_())] * (len(kinds) > 1),
-    ]
-    schema = pa.schema(fields, {KEY: orjson.dumps(metadata.to_json())})
-    with pq.ParquetWriter(file, schema, use_dictionary=False) as writer:
-        for batch in batches:
-            if not _kinds(batch) <= kinds:
-                return batch
-            ids: Any = batch.ids
-            values = pa.array(np.ascontiguousarray(batch.vectors, dtype).reshape(-1))
-            columns = [
-                ids if kinds == {int} else list(map(str, ids)),
-                pa.FixedSizeListArray.from_arrays(values, metadata.width),
-                [orjson.dumps(payload).decode() for payload in batch.payloads or ()],
-                [isinstance(id, int) for id in ids],
-            ]
-            writer.write_table(pa.table(columns[: len(fields)], schema=schema))
+def _write_until_misfit(file: IO[bytes], first: Any, rest: Iterator[Any]) -> Any:
+    with pq.ParquetWriter(file, first.schema, use_dictionary=False) as writer:
+        for table in chain([first], rest):
+            if table.schema != first.schema:
+                if ID_IS_INTEGER not in first.column_names:
+                    return table
+                table = _with_marked_ids(table)
+            writer.write_table(table)
     return None
 
 
-def _read_back(file: IO[bytes]) -> Iterator[Batch]:
-    parquet = pq.ParquetFile(file)
-    for group in map(parquet.read_row_group, range(parquet.num_row_groups)):
-        vectors = group["vector"].combine_chunks().flatten().to_numpy().reshape(len(group), -1)
-        yield Batch(vectors, group["id"].to_pylist(), list(map(orjson.loads, group["payload"].to_pylist())))
+def _table(batch: Batch, metadata: Metadata) -> Any:
+    ids: Any = batch.ids
+    kinds = set(map(type, ids))
+    columns = {"id": pa.array(map(str, ids), pa.string()) if str in kinds else pa.array(ids, pa.int64())}
+    if metadata.fields is None:
+        values = pa.array(np.ascontiguousarray(batch.vectors, metadata.dtype).reshape(-1))
+        columns["vector"] = pa.FixedSizeListArray.from_arrays(values, metadata.width)
+    elif metadata.dim:
+        columns["vector"] = _column(batch.vectors, {"type": "dense", "metric": metadata.metric})
+    columns["payload"] = pa.array([orjson.dumps(each).decode() for each in batch.payloads or ()], pa.string())
+    if fields := valued(metadata.fields):
+        parts = [_column((batch.fields or {}).get(name, []), each) for name, each in fields.items()]
+        columns[FIELDS] = pa.StructArray.from_arrays(parts, list(fields))
+    if len(kinds) > 1:
+        columns[ID_IS_INTEGER] = pa.array([isinstance(id, int) for id in ids])
+    return pa.table(columns, metadata={KEY: orjson.dumps(metadata.to_json())})
+
+
+def _column(values: Any, definition: dict[str, Any]) -> Any:
+    """Its lists have no fixed size, since Parquet's readers fail on such lists among nulls."""
+    if definition["type"] == "sparse":
+        return pa.array(list(values), _SPARSE)
+    dtype = Metadata(0, definition["metric"]).dtype
+    rows = [None if value is None else np.asarray(value, dtype) for value in values]
+    vector = pa.list_(pa.from_numpy_dtype(dtype))
+    if definition["type"] == "dense":
+        return pa.array(rows, vector)
+    return pa.array([None if row is None else list(row) for row in rows], pa.list_(vector))
+
+
+def _with_marked_ids(table: Any) -> Any:
+    if ID_IS_INTEGER in table.column_names:
+        return table
+    marks = pa.array(np.full(len(table), pa.types.is_integer(table["id"].type)))
+    return table.set_column(0, "id", table["id"].cast(pa.string())).append_column(ID_IS_INTEGER, marks)

@@ -1,0 +1,65 @@
+"""The further fields of one build: their definitions in each file, and whether the rows had values for them."""
+
+from annservice.core.errors import InvalidInput
+from annservice.core.scalars import check_choice, shown
+from annservice.formats import Source
+from annservice.formats.fields import FieldOptions
+from annservice.formats.tabular.names import listed, plain
+from annservice.model.analysis import LANGUAGES
+from annservice.model.records import Batch
+from annservice.model.terms import strings_at
+
+
+class Filling:
+    def __init__(self, options: FieldOptions, language: object) -> None:
+        if language is not None and not options.texts:
+            raise InvalidInput("--language is for text fields. Pass --text-field too, or leave it out.")
+        self.options = options
+        self._stemming = (
+            {} if language is None else {"language": check_choice("language", language, LANGUAGES)}
+        )
+        self._textless: dict[str, str] | None = None
+        self._vectorless = 0
+
+    def complete(self, source: Source) -> None:
+        """Add the fields that no column stands for: an export's, and texts that are within the payloads."""
+        if self.options.columns.keys() - source.field_columns.keys() and source.rows != 0:
+            raise source.file.invalid(
+                f"is in the {source.file.format} format, but --field takes a table's column."
+            )
+        recorded = (source.metadata and source.metadata.fields) or {}
+        found, source.fields = source.fields, recorded | source.fields
+        for name, wanted in self.options.texts.items():
+            key = found.get(name, {}).get("source", wanted)
+            tops = {key, key.partition(".")[0]}
+            if not any(column in tops or plain(column) == "payload" for column in source.payload_columns):
+                raise source.file.invalid(
+                    f"has no column {shown(wanted)} for --text-field. Its payload is: "
+                    f"{listed(source.payload_columns) or 'none'}. Name one of those, or add --payloads."
+                )
+            source.fields[name] = {"type": "text", "source": key, **self._stemming}
+        if self._textless is None:
+            self._textless = {name: source.fields[name]["source"] for name in self.options.texts}
+
+    def count(self, batch: Batch) -> None:
+        if isinstance(batch.vectors, list):
+            self._vectorless += sum(vector is None for vector in batch.vectors)
+        self._textless = {
+            name: key
+            for name, key in (self._textless or {}).items()
+            if not any(strings_at(payload, key) for payload in batch.payloads or ())
+        }
+
+    def note_gaps(self, source: Source) -> None:
+        if self._vectorless:
+            source.file.note(
+                f"The vector is missing in {self._vectorless:,} of its rows, which are stored without."
+            )
+        self._vectorless = 0
+
+    def check_texts(self) -> None:
+        for key in (self._textless or {}).values():
+            raise InvalidInput(
+                f"No row has text at {shown(key)}, so nothing was imported. Check --text-field. "
+                "To search numbers as words, pass --text-columns too."
+            )
