@@ -191,11 +191,13 @@ class Build:
                             raise self._ids_clash(source)
                         batch.ids = None
                     self._rows += len(batch.vectors)
+                    self._filling.count(batch)
                     if self._is_upload:
                         # A few bytes of sparse rows can stand for many on the server's disk. Spark's come dense.
                         value_bytes = 4 if isinstance(batch.vectors, SparseRows) else 1
-                        source.file.check_expanded(self._rows * target.stored_dim * value_bytes)
-                    self._filling.count(batch)
+                        source.file.check_expanded(
+                            self._rows * target.stored_dim * value_bytes + self._filling.dense_values
+                        )
                     yield from target.shaped(batch)
                     self._watcher.reading(source.file.name, (done + size * source.progress) / total)
             self._filling.note_gaps(source)

@@ -20,6 +20,7 @@ class Filling:
         )
         self._textless: dict[str, str] | None = None
         self._vectorless = 0
+        self.dense_values = 0
 
     def complete(self, source: Source) -> None:
         """Add the fields that no column stands for: an export's, and texts that are within the payloads."""
@@ -44,6 +45,8 @@ class Filling:
     def count(self, batch: Batch) -> None:
         if isinstance(batch.vectors, list):
             self._vectorless += sum(vector is None for vector in batch.vectors)
+        columns = (batch.fields or {}).values()
+        self.dense_values += sum(getattr(value, "size", 0) for column in columns for value in column)
         self._textless = {
             name: key
             for name, key in (self._textless or {}).items()

@@ -72,6 +72,9 @@ class RemoteDatabase(Database):
         self._inner = _NeverSuspending(url, api_key, **options)
         self.url = self._inner.url
 
+    def __repr__(self) -> str:
+        return f"RemoteDatabase({self.url!r})"
+
     def create_collection(
         self,
         name: str,

@@ -82,6 +82,9 @@ class AsyncCollection:
         self._path = f"/v1/collections/{self.name}"
         self._fields = Encoders.of(info)
 
+    def __repr__(self) -> str:
+        return f"AsyncCollection({self.name!r})"
+
     @_sends_vectors
     async def upsert(
         self,

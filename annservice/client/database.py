@@ -42,6 +42,9 @@ class AsyncDatabase:
         self._session = Session(type(self)._open_channel, url, api_key, timeout, retries, verify, trust_env)
         self.url = self._session.url
 
+    def __repr__(self) -> str:
+        return f"AsyncDatabase({self.url!r})"
+
     async def create_collection(
         self,
         name: str,

@@ -1,9 +1,10 @@
 """The one interface of embedded and remote databases."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self, Unpack
 
+from annservice.core.errors import NotFound
 from annservice.core.options import (
     AuditKeywords,
     ConfigureKeywords,
@@ -12,6 +13,7 @@ from annservice.core.options import (
     SearchKeywords,
 )
 from annservice.core.results import AuditReport
+from annservice.model.names import NAME
 from annservice.model.queries import QueryKeywords
 from annservice.model.records import (
     Answer,
@@ -32,6 +34,16 @@ class Collection(ABC):
     """Points with ids and payloads. A write is atomic, and visible to the next search."""
 
     name: str
+
+    def __len__(self) -> int:
+        return self.count()
+
+    def __bool__(self) -> bool:
+        """An empty one is true too, so that `if collection` needs no count."""
+        return True
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.name!r})"
 
     @abstractmethod
     def upsert(
@@ -205,6 +217,22 @@ class Database(ABC):
     @abstractmethod
     def close(self) -> None:
         """Finish what was accepted and let go of the folder or the connections."""
+
+    def __getitem__(self, name: str) -> Collection:
+        return self.collection(name)
+
+    def __contains__(self, name: object) -> bool:
+        """Whether `db[name]` would give a collection, as it does for an alias."""
+        if not isinstance(name, str) or not NAME.fullmatch(name):
+            return False
+        try:
+            self.collection(name)
+        except NotFound:
+            return False
+        return True
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.collections())
 
     def __enter__(self) -> Self:
         return self

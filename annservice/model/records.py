@@ -1,7 +1,7 @@
 """What collections take and return. Attributes are named as in the REST answers."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields
 from typing import Any
 
 from annservice.core.arrays import Array
@@ -22,6 +22,29 @@ FieldValues = Mapping[str, Any]
 """By the name of a field, its value for each point of a batch, or None where a point has none."""
 
 
+_SHOWN_VALUES = 4
+
+
+def _readable(record: Any) -> str:
+    """Without the optional attributes that are None, and with only the start of a long vector."""
+    parts = (
+        f"{each.name}={_brief(value) if each.name in ('vector', 'fields') else repr(value)}"
+        for each in fields(record)
+        if (value := getattr(record, each.name)) is not None or each.default is not None
+    )
+    return f"{type(record).__name__}({', '.join(parts)})"
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key!r}: {_brief(item)}" for key, item in value.items()) + "}"
+    if not isinstance(value, list):
+        return repr(value)
+    if len(value) <= 2 * _SHOWN_VALUES:
+        return f"[{', '.join(map(_brief, value))}]"
+    return f"[{', '.join(map(_brief, value[:_SHOWN_VALUES]))}, ... {len(value) - _SHOWN_VALUES:,} more]"
+
+
 @dataclass(slots=True)
 class Hit:
     """One neighbour. `payload`, `vector` and `fields` are None unless the search asked for them.
@@ -39,6 +62,8 @@ class Hit:
 
     def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
         Hit.__init__(self, **state[1])
+
+    __repr__ = _readable
 
 
 @dataclass(slots=True)
@@ -59,6 +84,11 @@ class Answer:
         # A slot has no default of its own, so one that an older pickle lacks would stay unset.
         Answer.__init__(self, **state[1])
 
+    def __iter__(self) -> Iterator[Hit]:
+        return iter(self.hits)
+
+    __repr__ = _readable
+
 
 @dataclass(slots=True)
 class Point:
@@ -74,6 +104,8 @@ class Point:
 
     def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
         Point.__init__(self, **state[1])
+
+    __repr__ = _readable
 
 
 @dataclass(slots=True)

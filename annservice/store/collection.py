@@ -49,9 +49,6 @@ class LocalCollection(Collection):
         self._find = find
         self._jobs = jobs
 
-    def __repr__(self) -> str:
-        return f"LocalCollection({self.name!r})"
-
     @property
     def dim(self) -> int:
         """Of the vectors as they are written, before any projection."""

@@ -233,9 +233,14 @@ def test_a_collection_of_fields_alone(run, keyless, is_remote):
 
     assert sorted(found("--text gate")[0], key=str) == [7, "gate"]
     assert found("--text gate --field body") == found('--text gate --filter {"title":"Fence"}') == [[7]]
-    assert (
-        run(f"search chores --text hinges {place}").out.split()[:6] == "rank id score payload 1 gate".split()
-    )
+    assert run(f"search chores --text hinges {place}").out.split()[:6] == [
+        "rank",
+        "id",
+        "score",
+        "payload",
+        "1",
+        "gate",
+    ]
     for field in "img", "sp", "tok", "body":
         assert found(f"notes.jsonl -k 1 --field {field}") == [["gate"], [7]]
     assert found("- --field body", "paint, please\nhinges\n") == [[7], ["gate"]]

@@ -83,7 +83,7 @@ def _picked(file: Input, columns: list[Column], wanted: str) -> list[Column]:
 
 def _asked(file: Input, columns: list[Column], name: str, asked: Asked) -> FieldColumn:
     picked = _picked(file, columns, asked.column)
-    known = valued(file.fields and file.fields.known).get(name)
+    known = valued(file.fields.known if file.fields else None).get(name)
     if len(picked) > 1:
         if asked.type not in (None, "dense") or not all(c.is_numeric or not c.present for c in picked):
             raise file.invalid(

@@ -57,11 +57,14 @@ def find_layout(file: Input, columns: list[Column], named: bool, recorded: Metad
         raise file.invalid(f"has {listed(sorted(both))} in --text-columns and in --json-columns. Keep one.")
     if recorded and (recorded.fields is None or not file.has_vectors):
         recorded = None
-    fields, sources = field_columns(file, columns, recorded and recorded.fields), text_columns(file, columns)
+    fields, sources = (
+        field_columns(file, columns, recorded.fields if recorded else None),
+        text_columns(file, columns),
+    )
     may_lack_vector = not file.needs_vectors or bool(recorded and file.fields)
     if vector is None and file.has_vectors and (name := file.query_field):
         called = find(file, columns, f"{FIELDS}.{name}") or find(file, columns, name)
-        vector = called and [called]
+        vector = [called] if called else None
     if is_recorded := vector is None and recorded is not None:
         vector = [column for column in columns if column.name == VECTOR]
     taken = [*sources.values(), *(column for each in fields.values() for column in each.columns)]
