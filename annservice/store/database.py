@@ -43,9 +43,12 @@ class LocalDatabase(Database):
             )
         self._share = Share(None if path is None else Path(path), file_storage, read_only)
         self._manager = self._share.manager
-        self._closed = False
+        self._closed, self._place = False, ":memory:" if path is None else str(path)
         self._finalizer = weakref.finalize(self, self._share.give_up_forgotten)
         self._finalizer.atexit = False
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._place!r})"
 
     def create_collection(
         self,

@@ -90,6 +90,10 @@ def test_every_command_and_flag_stands():
         return fact in facts or (bare in facts and (is_run or default == "False"))
 
     today = surface.command_line()
+    # Since --text may stand in for it, `search` itself insists on its file.
+    assert {"needs 1", "argument 1 text"} <= set(today["search"])
+    assert CliRunner().invoke(app, ["search", "c"]).exit_code == 2
+    today["search"] += ["needs 2", "argument 1 text required"]
     for command, facts in load("command_line").items():
         assert not lost_facts({command: facts}, today, holds)
 
