@@ -187,6 +187,8 @@ def test_a_file_must_fit_the_collection_that_exists(db):
         build(db, '{"emb": [1, 2], "t": "a"}', text_field="body=t")
     with pytest.raises(InvalidInput, match="with none for points without a vector"):
         build(db, "id,body\na,Rest\n")
+    with pytest.raises(InvalidInput, match="has no column of vectors"):
+        build(db, '{"id": "a", "image": [0.5, 1.5]}')
     assert points(db.collection("filled")) == POINTS
     assert build(db, "id,body\na,Rest\n", vector_column="none")[0][0] == ("a", None, {"body": "Rest"}, {})
 

@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from annservice.core.scalars import shown
-from annservice.formats.fields import FIELDS
+from annservice.formats.fields import FIELDS, valued
 from annservice.formats.inputs import Input
 from annservice.formats.metadata import Metadata
 from annservice.formats.tabular import roles
@@ -107,7 +107,9 @@ def find_layout(file: Input, columns: list[Column], named: bool, recorded: Metad
 
 def _optional_vector(file: Input, free: list[Column], named: bool, has_id: bool) -> list[Column]:
     """Where a point needs no vector, numbers are taken for one only if they look like nothing else."""
-    free = [column for column in free if not _is_plain_object(column)]
+    # A column that is named like another field of the collection is not meant for this one.
+    others = valued(file.fields.known if file.fields else None)
+    free = [column for column in free if column.name not in others and not _is_plain_object(column)]
     found = roles.vector_columns(file, free, named, has_id, is_optional=True)
     # The vectors may start only after the sample.
     found = (
@@ -120,6 +122,10 @@ def _optional_vector(file: Input, free: list[Column], named: bool, has_id: bool)
     else:
         is_sure = not found or found in roles.families(free) or not named
     if not is_sure:
+        if others and file.fields and not file.fields.dim:
+            raise file.invalid(
+                f"has numbers in {span(found)}. Pass --field NAME=COLUMN, or --vector-column none."
+            )
         readings = {flag_value(found): f"in {span(found)}", "none": "nowhere"}
         file.the_one("its vectors", "--vector-column", readings)
     return found
