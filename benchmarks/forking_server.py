@@ -86,10 +86,11 @@ def _fork_on_request(data: Path, log: Path, workers: int) -> None:
                 traceback.print_exc()
             os._exit(1)
         os.close(held_by_all)
-        print("started", flush=True)
-        # The end of the input kills it too, so no server outlives the soak.
-        sys.stdin.readline()
-        os.kill(child, signal.SIGKILL)
+        try:
+            print("started", flush=True)
+            sys.stdin.readline()
+        finally:  # So no server outlives the soak, however that ends.
+            os.kill(child, signal.SIGKILL)
         os.waitpid(child, 0)
         if not select.select([all_ended], [], [], 60)[0]:
             sys.exit("A worker has outlived its parent.")
