@@ -167,7 +167,12 @@ class Settings:
             raise InvalidInput(f"dtype is {values['dtype']!r}, but {metric} stores bits. Leave dtype out.")
         replicas, bits = _ladder_shape(values["dim"], values["metric"])
         graph = values["guarantee"] == "calibrated" and not values["on_disk"]
-        chosen = {"graph": graph, "replicas": replicas, "bits": bits, "seed": secrets.randbits(128)}
+        chosen: dict[str, Any] = {
+            "graph": graph,
+            "replicas": replicas,
+            "bits": bits,
+            "seed": secrets.randbits(128),
+        }
         return cls(**chosen | {name: value for name, value in values.items() if value is not None})
 
     @cached_property

@@ -1,9 +1,12 @@
 """What a segment's geometry says about it: how far neighbours lie, from which each method estimates its cost.
 
-The survey reads no code. Whatever is chosen from it is therefore independent of the screens' randomness.
+A cost is a time, given as the bytes that a stream of codes would bring in meanwhile. The survey reads no code.
+Whatever is chosen from it is therefore independent of the screens' randomness.
 """
 
-from typing import NamedTuple
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -12,6 +15,8 @@ from annservice.core.dense.euclidean import EuclideanSpace
 
 _TYPICAL_RANK = 10
 _SAMPLE_VALUES = 1 << 18
+_HALVINGS = 4
+"""Costs are also estimated for radii of a half, a quarter and so on of the usual distance to a neighbour."""
 TYPICAL_SPREADS = 3.3
 FETCH_BYTES = 64
 """What a row that a screen picks out costs beyond one that is met in sequence."""
@@ -23,11 +28,33 @@ class Survey(NamedTuple):
     probes: Array
     neighbours: Array
     others: Array
+    sample: Array
 
     @property
     def squared_ratios(self) -> Array:
         """For each probe, those to the sample over that to its neighbour."""
         return np.minimum(self.others / np.maximum(self.neighbours, 1e-30)[:, None], 1e6)
+
+    @property
+    def usual(self) -> float:
+        return max(float(np.median(self.neighbours)), 1e-30)
+
+    def by_radius(self, name: str) -> Iterator[tuple[str, Self]]:
+        """The names of the costs that `within` reads, each with the survey as a search within that radius sees it."""
+        yield name, self
+        for halvings in range(1, _HALVINGS + 1):
+            neighbours = np.minimum(self.neighbours, self.usual / 4**halvings)
+            yield f"{name}/{halvings}", self._replace(neighbours=neighbours)
+
+
+def within(costs: Mapping[str, float], name: str, square: float) -> float:
+    """The most that a search costs within a squared radius. It is infinite where the survey cannot tell."""
+    if square > costs.get("usual", -1):
+        return math.inf
+    halvings = min(math.log(costs["usual"] / max(square, 1e-30), 4), _HALVINGS)
+    whole = min(int(halvings), _HALVINGS - 1)
+    wider, narrower = costs[f"{name}/{whole}" if whole else name], costs[f"{name}/{whole + 1}"]
+    return wider * (narrower / wider) ** (halvings - whole)
 
 
 def take_survey(
@@ -44,4 +71,4 @@ def take_survey(
         inside = squared_norms(space.embed(vectors[start:stop]) - probes[i])
         squares = np.sort(np.concatenate([inside, others[i, (sampled < start) | (sampled >= stop)]]))
         neighbours[i] = squares[min(_TYPICAL_RANK, len(squares) - 1)]
-    return Survey(probes, neighbours, others)
+    return Survey(probes, neighbours, others, sample)

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from annservice.core.arrays import Allocate, Array
 from annservice.core.concurrency.forking import cached_property
-from annservice.core.dense.cost_model import Survey, take_survey
+from annservice.core.dense.cost_model import FETCH_BYTES, Survey, take_survey
 from annservice.core.dense.euclidean import EuclideanSpace
 from annservice.core.dense.kernels import Kernels
 from annservice.core.dense.plan import Step
@@ -21,6 +22,18 @@ _SCATTERED = 2.5
 
 Encode = Callable[[int, Array, Array], None]
 """Takes consecutive rows of a segment: the number of the first, their stored vectors, and their points."""
+
+
+class Demand(NamedTuple):
+    """What a search asks of one segment.
+
+    It may drop a true neighbour with probability `budget`.
+    No hit lies beyond the root of `square`, in the segment's space.
+    """
+
+    k: int
+    budget: float
+    square: float
 
 
 @dataclass
@@ -47,8 +60,6 @@ class Method:
     structure: type[Structure] | None = None
     gammas: tuple[float, ...] = ()
     """Stopping rules at which a calibration measures the work, from early to late. Most methods have none."""
-    always_jumps = False
-    """Whether the rows that it verifies lie scattered even with no screen."""
     needs = "delta above 0"
 
     def draw(self, draft: Draft) -> Structure | None:
@@ -69,25 +80,22 @@ class Method:
         """What `cost` needs in `segment.costs`."""
         return {}
 
-    def cost(self, part: DensePart, segment: DenseSegment, k: int, budget: float) -> float | None:
-        """The bytes that it would read, or None if it cannot keep the promise by itself.
-
-        It may drop a true neighbour with probability `budget`.
-        """
+    def cost(self, part: DensePart, segment: DenseSegment, demand: Demand) -> float | None:
+        """As `cost_model` counts it, or None if it cannot keep the promise by itself."""
         return None
 
     def step(self, part: DensePart, segment: DenseSegment, budget: float) -> Step:
         return Step(part, self.name)
 
     def shortcut(
-        self, main: "Method", part: DensePart, segment: DenseSegment, options: SearchOptions, budget: float
+        self, main: "Method", part: DensePart, segment: DenseSegment, options: SearchOptions, demand: Demand
     ) -> Step | None:
         """A step in which it may answer ahead of `main`, if that is worth trying."""
         return None
 
-    def fixed_cost(self, segment: DenseSegment) -> float:
-        """The bytes that a calibrated search reads whatever it screens."""
-        return 0
+    def work(self, segment: DenseSegment, screened: float, verified: float) -> float:
+        """The cost of a search that has run, from its counts."""
+        return verified * (segment.row_bytes + FETCH_BYTES)
 
     def search(self, verifier: Verifier, shortcut: Shortcut) -> None:
         """Run a step that names it."""
@@ -98,9 +106,9 @@ class _Exact(Method):
     name = "exact"
 
     def estimate(self, segment: DenseSegment, survey: Survey) -> dict[str, float]:
-        return {"exact": segment.values.nbytes}
+        return {"exact": segment.values.nbytes, "usual": survey.usual}
 
-    def cost(self, part: DensePart, segment: DenseSegment, k: int, budget: float) -> float:
+    def cost(self, part: DensePart, segment: DenseSegment, demand: Demand) -> float:
         whole = segment.costs["exact"]
         if part.count == len(segment):
             return whole

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 from annservice.core.dense.cells import CELLS
 from annservice.core.dense.laws import split_spreads
-from annservice.core.dense.method import EXACT
+from annservice.core.dense.method import EXACT, Demand
 from annservice.core.dense.methods import METHODS, methods_of
 from annservice.core.dense.plan import Plan, Step, StoppingRule
 from annservice.core.dense.segment import DensePart, DenseSegment
@@ -71,6 +71,14 @@ def _rdist(distance: float, power: int) -> float:
     return rdist
 
 
+def _square(segment: DenseSegment, radius: float | None) -> float:
+    """The squared radius in the segment's space. That of an inner product depends on the query, and is not known."""
+    metric = segment.space.metric
+    if radius is None or metric.is_signed:
+        return math.inf
+    return max(_rdist(radius, metric.power), 0.0) * segment.space.scale**2 * (2 if metric.normalizes else 1)
+
+
 def _step(part: DensePart, options: SearchOptions, rule: StoppingRule | None) -> Step:
     segment = part.data
     if not isinstance(segment, DenseSegment):
@@ -84,10 +92,11 @@ def _step(part: DensePart, options: SearchOptions, rule: StoppingRule | None) ->
     # On disk, what counts is how few rows are read, and only cells lead to the finer screen.
     if segment.on_disk and budget:
         built = [method for method in built if method is CELLS or method.name == options.method]
-    offers = {method: method.cost(part, segment, options.k, budget) for method in built}
+    demand = Demand(options.k, budget, _square(segment, options.radius))
+    offers = {method: method.cost(part, segment, demand) for method in built}
     costs = {method: cost for method, cost in offers.items() if cost is not None}
     main = asked if (asked := METHODS.get(options.method)) in costs else min(costs, key=costs.__getitem__)
-    shortcuts = (method.shortcut(main, part, segment, options, budget) for method in offers)
+    shortcuts = (method.shortcut(main, part, segment, options, demand) for method in offers)
     return next(filter(None, shortcuts), None) or main.step(part, segment, budget)
 
 

@@ -69,7 +69,9 @@ def run_plan(
             matches,
         )
 
-    step = max(1, min(_MOST_PER_TASK, count // (8 * usable_threads(threads))))
+    # Small tasks even out the threads' loads, and the queries of a large one share a pass over the cells.
+    workers = usable_threads(threads)
+    step = max(1, min(_MOST_PER_TASK, count if workers == 1 else count // (4 * workers)))
     run_all(answer, range(0, count, step), threads)
     return hits
 

@@ -69,6 +69,10 @@ class DenseSegment(Segment):
         return cast(T, self.structures[kind])
 
     @property
+    def row_bytes(self) -> int:
+        return self.values.nbytes // len(self)
+
+    @property
     def on_disk(self) -> bool:
         return self.checksums is not None
 

@@ -46,7 +46,7 @@ class Calibration:
     """One measurement, on `queries` distinct queries, when there were `count` points up to `newest_serial`.
 
     It applies to the `segments` that it was measured on. Any other part is searched with the proven promise.
-    `rules` are those that have been read from it.
+    `proofs` is the work of the proven searches that a rule must beat. `rules` are those that have been read from it.
     """
 
     methods: Mapping[str, Measured] = field(repr=False)
@@ -54,6 +54,7 @@ class Calibration:
     segments: tuple[str, ...]
     count: int
     newest_serial: int
+    proofs: list[list[list[float]]] = field(repr=False)
     rules: dict[Target, StoppingRule | None] = field(default_factory=dict, compare=False, repr=False)
 
     @classmethod
@@ -62,9 +63,8 @@ class Calibration:
             name: Measured(zlib.decompress(b64decode(plain)), zlib.decompress(b64decode(filtered)), work)
             for name, (plain, filtered, work) in record["methods"].items()
         }
-        return cls(
-            methods, record["queries"], tuple(record["segments"]), record["count"], record["newest_serial"]
-        )
+        sizes = record["count"], record["newest_serial"]
+        return cls(methods, record["queries"], tuple(record["segments"]), *sizes, record["proofs"])
 
     @cached_property
     def record(self) -> dict[str, Any]:
@@ -73,7 +73,7 @@ class Calibration:
             for name, (plain, filtered, work) in self.methods.items()
         }
         sizes = {"queries": self.queries, "count": self.count, "newest_serial": self.newest_serial}
-        return {"methods": methods, "segments": self.segments} | sizes
+        return {"methods": methods, "segments": self.segments, "proofs": self.proofs} | sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,9 +91,8 @@ class Calibrations:
     @classmethod
     def from_record(cls, record: Mapping[str, Any], queries: Array | None) -> Self:
         """Those of format 1, under another key, are not read: copies may have fooled them."""
-        measured = (
-            Calibration.from_record(found) if isinstance(found := record.get("measured"), dict) else None
-        )
+        found = record.get("measured")
+        measured = Calibration.from_record(found) if isinstance(found, dict) and "proofs" in found else None
         return cls(measured, queries, record.get("suspended", False), record.get("filters_suspended", False))
 
     def record(self) -> dict[str, Any]:

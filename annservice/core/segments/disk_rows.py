@@ -10,7 +10,7 @@ from annservice.core.segments.array_file import ArrayFile, failed_checksum
 
 
 def row_checksums(rows: Array) -> Array:
-    return np.fromiter(map(zlib.crc32, np.ascontiguousarray(rows)), np.uint32, len(rows))  # type: ignore[arg-type]
+    return np.fromiter(map(zlib.crc32, np.ascontiguousarray(rows)), np.uint32, len(rows))
 
 
 class DiskRows:

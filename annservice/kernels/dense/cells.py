@@ -1,49 +1,49 @@
-"""The search of cells: nearest first, skipped by their walls, screened by sign codes."""
+"""The search of cells, for a group of queries at once.
 
-import math
+Each query reads its nearest cells first, which brings τ close to its final value. The other cells are then swept in
+the order in which they are stored, so that one pass over memory serves the whole group. A query meets the same cells
+in the same order whatever its company, and so gets the same answer.
+"""
 
 import numpy as np
 
 from annservice.core.dense.cells.build import WALL_CENTRES
-from annservice.core.dense.sign_codes import LANES
 from annservice.kernels.dense.distances import squared_distance
 from annservice.kernels.dense.heaps import SPENT, keep_least, key_of, keyed, pop, push, row_of
 from annservice.kernels.dense.sampled_bits import sample_query, screen_samples
-from annservice.kernels.dense.signs import block_sums, prepare_lookup
-from annservice.kernels.dense.structs import CELLS, TABLES, Search, spend
+from annservice.kernels.dense.screens import UNANCHORED, next_block, refine, screen_signs
+from annservice.kernels.dense.structs import CELLS, TABLES, Search, member, spend
 from annservice.kernels.dense.tables import search_tables, tables_can_reach
-from annservice.kernels.dense.verifier import (
-    is_alive,
-    is_listed,
-    prefetch_bytes,
-    prefetch_row,
-    radius_of,
-    scan_rows,
-    verify,
-    verify_deferred,
-)
-from annservice.kernels.llvm.jit import inlined, kernel
-from annservice.kernels.llvm.pointers import as_floats, float32, is_null
-from annservice.kernels.llvm.simd import below, load, lowest_bit, splat, store
+from annservice.kernels.dense.verifier import is_listed, radius_of, scan_rows, verify_deferred
+from annservice.kernels.llvm.jit import inlined, kernel, spliced
+from annservice.kernels.llvm.pointers import float32, int64, is_null
 
-_LEAD_BYTES = 1024
+PENDING = -2
+"""The `method` of a search that waits for `search_cells`."""
+_SWEEP_BATCH = 16
+"""A sweep lists so many blocks before it refines them, so that their suffixes can be fetched ahead."""
+_RETRY = 32
+"""Screens that do not pay are still tried, with one part in so many of the time."""
+
+
+@kernel
+def _measure_centres(group: Search, count: int) -> None:
+    data, width = group.step.data, group.plan.width
+    for cell in range(data.cells):
+        for number in range(count):
+            search = member(group, number)
+            if search.method == PENDING:
+                search.squares[cell] = squared_distance(data.centres + cell * width, search.point, width)
 
 
 @kernel
 def _route(search: Search) -> int:
-    """Fill `squares` and `margins`, as `Cells.margins` does, and return the nearest cell."""
-    data, width, squares, margins, nearest = (
-        search.step.data,
-        search.plan.width,
-        search.squares,
-        search.margins,
-        search.cell_queue,
-    )
-    cells, centres, radii, point = data.cells, data.centres, data.cell_radii, search.point
+    """Fill `margins`, as `Cells.margins` does, and return the nearest cell."""
+    data, squares, margins, nearest = search.step.data, search.squares, search.margins, search.queue
+    cells, radii = data.cells, data.cell_radii
     for place in range(WALL_CENTRES):
         nearest[place] = SPENT
     for cell in range(cells):
-        squares[cell] = squared_distance(centres + cell * width, point, width)
         keep_least(nearest, WALL_CENTRES, keyed(squares[cell], cell))
     error = search.plan.wide_rounding
     shorter, smaller = float32(1 - error), float32(1 - 2 * error)
@@ -59,140 +59,123 @@ def _route(search: Search) -> int:
 
 
 @inlined
-def _skip_beyond(search: Search) -> float:
+def _update_horizon(search: Search) -> None:
     gamma = search.step.gamma
-    return gamma * radius_of(search, search.screen) if gamma else radius_of(search, search.threshold)
+    horizon = gamma * radius_of(search, search.screen) if gamma else radius_of(search, search.threshold)
+    search.horizon = np.nan if search.done else horizon
 
 
 @inlined
-def _next_block(search: Search, first: int, stop: int) -> int:
-    """The first row of the next block from `first` on that holds a listed row, or else `stop` or more."""
-    bits, word = search.selection.bits, first >> 6
-    if first >= stop:
-        return first
-    rest = bits[word] & -1 << (first & 63)
-    while not rest and (word + 1) << 6 < stop:
-        word += 1
-        rest = bits[word]
-    row = word << 6 | lowest_bit(rest) if rest else stop
-    return first + (row - first & -LANES) if row < stop else stop
-
-
-@inlined
-def _may_hold_hits(search: Search, cell: int) -> bool:
-    starts = search.step.data.cell_starts
-    return not is_listed(search) or _next_block(search, starts[cell], starts[cell + 1]) < starts[cell + 1]
+def _wants(search: Search, cell: int) -> bool:
+    """A cell that has been read has a margin that is not a number, and a search that is over has such a horizon."""
+    return search.margins[cell] <= search.horizon
 
 
 @kernel
-def _screen_cell(search: Search, cell: int, next_cell: int) -> None:
-    """Verify the likely hits now, best first, and put off the other rows that the screen lets through."""
-    step, plan, data = search.step, search.plan, search.step.data
-    start, stop = data.cell_starts[cell], data.cell_starts[cell + 1]
-    if not spend(search, (stop - start) * (plan.block_bytes // LANES)):
-        return
-    if not is_null(step.cutoffs):
-        screen_samples(search, start, stop, data.cell_starts[next_cell])
-        return
-    if not step.spreads:
-        scan_rows(search, start, stop)
-        return
-    to_centre, tau = math.sqrt(search.squares[cell]), radius_of(search, search.screen)
-    # The rounding of the lookup tables, which is uniform in each, and that of float32.
-    noise = step.spreads * search.sum_step * math.sqrt(plan.width / 48)
-    noise += 2 * plan.wide_rounding * math.sqrt(plan.width) * (search.length + to_centre)
-    base = max(to_centre * (1 - plan.wide_rounding) - 2 * search.slack, 0.0) ** 2
-    reach, limit = step.spreads * min(to_centre, tau), tau * tau
-    queue, queued, lanes, size = search.queue, 0, search.lanes, plan.block_bytes
-    deferred, waiting, screened = search.deferred, search.waiting, search.screened
-    block = data.cell_blocks + data.cell_block_starts[cell] * size
-    # Prefetching runs a few blocks ahead, and on into the cell that is likely to come next.
-    lead, count = 1 + _LEAD_BYTES // size, (stop - start + LANES - 1) // LANES
-    following = data.cell_blocks + data.cell_block_starts[next_cell] * size
-    ahead, ahead_left = (block + lead * size, count - lead) if count > lead else (following, 0)
-    # A gain is negative, so the noise added to ⟨s, q⟩ lowers the bound.
-    sum_step, sum_start = splat(search.sum_step), splat(noise - search.sum_offset)
-    reaches, room, code_bytes = splat(reach), splat(limit - base), plan.width >> 3
-    listed, coming, blocks = is_listed(search), start, block
-    if listed:
-        coming, next_start = _next_block(search, start, stop), data.cell_starts[next_cell]
-        following = (
-            following
-            + (_next_block(search, next_start, data.cell_starts[next_cell + 1]) - next_start) // LANES * size
-        )
-    while coming < stop:
-        first, coming = coming, coming + LANES
-        if listed:
-            coming = _next_block(search, coming, stop)
-            block = blocks + (first - start) // LANES * size
-            ahead = blocks + (coming - start) // LANES * size if coming < stop else following
-        screened += min(LANES, stop - first)
-        values = as_floats(block + LANES * code_bytes)
-        prefetch_bytes(ahead + LANES * code_bytes, 12 * LANES)
-        along = block_sums(search, block, code_bytes, (ahead,)) * sum_step + sum_start
-        estimates = load(values) + load(values + LANES) * along
-        lower = estimates - load(values + 2 * LANES) * reaches
-        passing = below(lower, room)
-        block, ahead, ahead_left = (
-            block + size,
-            following if ahead_left == 1 else ahead + size,
-            ahead_left - 1,
-        )
-        if not passing:
-            continue
-        store(lanes, estimates + splat(base))
-        store(lanes + LANES, lower + splat(base))
-        while passing:
-            lane = lowest_bit(passing)
-            passing &= passing - 1
-            if not is_alive(search, first + lane):
-                continue
-            if lanes[lane] < limit:
-                push(queue, queued, keyed(lanes[lane], waiting))
-                queued += 1
-            deferred[waiting] = keyed(lanes[LANES + lane], first + lane)
-            waiting += 1
-    search.waiting, search.screened = waiting, screened
-    while queued and not search.done and key_of(queue[0]) <= radius_of(search, search.screen) ** 2:
-        place = row_of(pop(queue, queued))
-        queued -= 1
-        if queued:
-            prefetch_row(search, row_of(deferred[row_of(queue[0])]))
-        verify(search, row_of(deferred[place]))
-        deferred[place] = SPENT
+def _read_cell(search: Search, cell: int, next_cell: int, screened: int, batch: int) -> None:
+    """`next_cell` is likely to be read next. Fewer than `batch` blocks may be left listed."""
+    step, starts = search.step, search.step.data.cell_starts
+    if screened != 0 and not is_null(step.cutoffs):
+        if spend(search, (starts[cell + 1] - starts[cell]) * step.data.sample_bytes):
+            screen_samples(search, starts[cell], starts[cell + 1], starts[next_cell])
+    elif screened != 0 and step.spreads != 0:
+        screen_signs(search, cell, next_cell)
+    elif spend(search, starts[cell + 1] - starts[cell]):
+        scan_rows(search, starts[cell], starts[cell + 1])
+    if search.listed >= batch:
+        refine(search)
+    search.margins[cell] = np.nan
+    _update_horizon(search)
 
 
-@kernel
-def search_cells(search: Search, tables_untried: bool) -> int:
-    """Returns the method that finished the search, since very near neighbours hand it to the tables."""
+@spliced
+def _verify_waiting(search: Search) -> None:
+    refine(search)
+    verify_deferred(search, radius_of(search, search.screen) ** 2)
+
+
+@spliced
+def _read_nearest(search: Search) -> None:
+    """Very near neighbours hand the search to the tables. A stopping rule holds for cells in order, so it reads all."""
     step, data = search.step, search.step.data
-    if not spend(search, 4 * data.cells * search.plan.width):
-        return CELLS
-    nearest = _route(search)
-    if step.spreads:
-        prepare_lookup(search)
+    nearest, search.anchor, search.listed, search.debt = _route(search), UNANCHORED, 0, 0
     if not is_null(step.cutoffs):
         sample_query(search)
-    margins, queue, queued = search.margins, search.cell_queue, 0
-    if margins[nearest] <= _skip_beyond(search):
-        _screen_cell(search, nearest, nearest)
-    limit = _skip_beyond(search)
+    _update_horizon(search)
+    if _wants(search, nearest):
+        _read_cell(search, nearest, nearest, int64(True), int64(1))
+    queue, queued, starts = search.cell_queue, 0, data.cell_starts
     for cell in range(data.cells):
-        if margins[cell] <= limit and cell != nearest and _may_hold_hits(search, cell):
+        if not _wants(search, cell):
+            continue
+        if is_listed(search) and next_block(search, starts[cell], starts[cell + 1]) >= starts[cell + 1]:
+            search.margins[cell] = np.nan
+        else:
             push(queue, queued, keyed(search.squares[cell], cell))
             queued += 1
-    if queued and tables_untried and not search.done and tables_can_reach(search) and search_tables(search):
-        return TABLES
-    visited = 1
-    while queued and not search.done and not (0 < step.probes <= visited and search.bound < np.inf):
-        cell = row_of(pop(queue, queued))
-        queued -= 1
-        limit = _skip_beyond(search)
-        if margins[cell] <= limit:
-            while queued and margins[row_of(queue[0])] > limit:
+    if queued and not search.tables_tried and tables_can_reach(search):
+        if search_tables(search):
+            search.method, search.horizon = TABLES, np.nan
+            return
+        search.anchor = UNANCHORED
+        _update_horizon(search)
+    left = (data.cells if step.gamma else step.probes or data.near_cells) - 1
+    while queued and not search.done and (left > 0 or search.threshold == np.inf):
+        cell, queued = row_of(pop(queue, queued)), queued - 1
+        if _wants(search, cell):
+            while queued and not _wants(search, row_of(queue[0])):
                 pop(queue, queued)
                 queued -= 1
-            _screen_cell(search, cell, row_of(queue[0]) if queued else cell)
-            visited += 1
-    verify_deferred(search, radius_of(search, search.screen) ** 2)
-    return CELLS
+            _read_cell(search, cell, row_of(queue[0]) if queued else cell, int64(True), int64(1))
+            left -= 1
+    _verify_waiting(search)
+    _update_horizon(search)
+    if step.probes or not queued:
+        search.horizon = np.nan
+
+
+@inlined
+def _next_wanted(group: Search, count: int, first: int) -> int:
+    for cell in range(first, group.step.data.cells):
+        for number in range(count):
+            if _wants(member(group, number), cell):
+                return cell
+    return -1
+
+
+@inlined
+def _unspent(search: Search) -> int:
+    return search.allowance - search.waiting * (search.plan.row_bytes + 64)
+
+
+@spliced
+def _sweep_cell(search: Search, cell: int, next_cell: int) -> None:
+    """While the screens have cost more than plain scans would have, cells are scanned. That drops no row."""
+    starts, unspent, screened = search.step.data.cell_starts, _unspent(search), int64(search.debt <= 0)
+    scan = (starts[cell + 1] - starts[cell]) * search.plan.row_bytes
+    _read_cell(search, cell, next_cell, screened, int64(_SWEEP_BATCH))
+    search.debt += unspent - _unspent(search) - scan if screened else -scan // _RETRY
+
+
+@kernel
+def search_cells(group: Search, count: int) -> None:
+    """Finish the step of each of the `count` searches whose method is `PENDING`."""
+    _measure_centres(group, count)
+    for number in range(count):
+        search = member(group, number)
+        search.horizon = np.nan
+        if search.method == PENDING and spend(search, 4 * search.step.data.cells * search.plan.width):
+            _read_nearest(search)
+    cell = _next_wanted(group, count, int64(0))
+    while cell >= 0:
+        next_cell = _next_wanted(group, count, cell + 1)
+        for number in range(count):
+            if _wants(member(group, number), cell):
+                _sweep_cell(member(group, number), cell, max(cell, next_cell))
+        cell = next_cell
+    for number in range(count):
+        search = member(group, number)
+        if search.method == PENDING:
+            search.method = CELLS
+            if not search.done:
+                _verify_waiting(search)

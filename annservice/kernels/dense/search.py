@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from annservice.core.arrays import Array
-from annservice.kernels.dense.cells import search_cells
+from annservice.kernels.dense.cells import PENDING, search_cells
 from annservice.kernels.dense.graph import search_graph
 from annservice.kernels.dense.heaps import sort_hits
 from annservice.kernels.dense.hits import ROW_BITS
@@ -21,30 +21,39 @@ from annservice.kernels.dense.structs import (
     as_plan,
     as_search,
     as_step,
+    member,
 )
 from annservice.kernels.dense.tables import search_tables, tables_can_reach
 from annservice.kernels.dense.tracing import begin_trace
 from annservice.kernels.dense.verifier import scan_living
 from annservice.kernels.filters import SELECTION_BYTES, as_selection
 from annservice.kernels.llvm.indirect import call
-from annservice.kernels.llvm.jit import entry, kernel
-from annservice.kernels.llvm.pointers import as_bytes, as_doubles, as_floats, as_longs, is_null, size_of
+from annservice.kernels.llvm.jit import entry, kernel, spliced
+from annservice.kernels.llvm.pointers import (
+    Longs,
+    as_bytes,
+    as_doubles,
+    as_floats,
+    as_longs,
+    is_null,
+    size_of,
+)
 
 REFUSED = _GAVE_UP = -1
-BUFFERS = 22
+BUFFERS = 24
 _FIRST_BUFFER = size_of(Search) // 8 - BUFFERS
 
 
 @kernel
 def _run_step(search: Search) -> int:
-    """Search one part, and return the method that finished it."""
+    """Search one part, and return the method that finished it. The cells wait for the rest of the group."""
     step = search.step
     if (step.method != EXACT or not is_null(step.reach)) and place_query(search):
-        tables_tried = tables_can_reach(search)
-        if tables_tried and search_tables(search):
+        search.tables_tried = tables_can_reach(search)
+        if search.tables_tried and search_tables(search):
             return TABLES
         if step.method == CELLS:
-            return search_cells(search, not tables_tried)
+            return PENDING
         if step.method == LADDER:
             search_ladder(search)
             return LADDER
@@ -52,6 +61,32 @@ def _run_step(search: Search) -> int:
             return GRAPH if search_graph(search) else _GAVE_UP
     scan_living(search)
     return EXACT
+
+
+@spliced
+def _run_steps(group: Search, count: int, selections: int, counts: Longs, counted: bool) -> None:
+    """`counts` begins at the row of the group's first query."""
+    plan = group.plan
+    for number in range(plan.step_count):
+        is_pending = False
+        for i in range(count):
+            search = member(group, i)
+            search.step, search.step_number = as_step(plan.steps[number]), number
+            search.screened = search.verified = search.waiting = search.revisiting = search.misses = 0
+            search.selection = as_selection(
+                selections + search.step.place * SELECTION_BYTES if selections else 0
+            )
+            begin_trace(search, counts + plan.count_columns * (i * plan.step_count + number))
+            search.method = search.step.method if search.done else _run_step(search)
+            if search.method == _GAVE_UP:
+                search.step, search.revisiting = as_step(search.step.fallback), 1
+                search.method = _run_step(search)
+            is_pending |= search.method == PENDING
+        if is_pending:
+            search_cells(group, count)
+        for i in range(count if counted else 0):
+            search, row = member(group, i), counts + plan.count_columns * (i * plan.step_count + number)
+            row[0], row[1], row[2] = search.method, search.screened, search.verified
 
 
 @kernel
@@ -91,34 +126,30 @@ def run(
     `leave_out` is 0, or the address of each query's number of ids to leave out, followed by those ids.
     `selections` is 0, or the address of a filter's `Selection` for each part.
     """
-    plan, search = as_plan(plan_at), as_search(scratch_at)
-    search.plan, search.leave_out, search.left_out = plan, as_longs(leave_out), 0
-    search.allowance = allowance
-    for buffer in range(BUFFERS):
-        as_longs(scratch_at)[_FIRST_BUFFER + buffer] = scratch_at + plan.scratch_offsets[buffer]
-    for i in range(len(ids) // plan.k):
-        search.query = as_floats(as_bytes(queries) + i * plan.query_bytes)
-        search.rdists, search.handles = as_doubles(distances) + i * plan.k, as_longs(ids) + i * plan.k
-        if leave_out:
-            listed = search.leave_out + search.left_out
-            search.left_out, search.leave_out = listed[0], listed + 1
-        search.held = search.done = 0
-        search.bound, search.screen, search.threshold = plan.bound, plan.radius, plan.radius
-        if not prepare_query(search):
-            return REFUSED
-        for number in range(plan.step_count):
-            search.step, search.step_number = as_step(plan.steps[number]), number
-            search.screened = search.verified = search.waiting = search.revisiting = search.misses = 0
-            search.selection = as_selection(
-                selections + search.step.place * SELECTION_BYTES if selections else 0
-            )
-            row = as_longs(counts) + plan.count_columns * (i * plan.step_count + number)
-            begin_trace(search, row)
-            method = search.step.method if search.done else _run_step(search)
-            if method == _GAVE_UP:
-                search.step, search.revisiting = as_step(search.step.fallback), 1
-                method = _run_step(search)
-            if len(counts):
-                row[0], row[1], row[2] = method, search.screened, search.verified
-        _finish(search)
-    return allowance - search.allowance
+    plan, group, total = as_plan(plan_at), as_search(scratch_at), len(ids) // as_plan(plan_at).k
+    group.plan, left_out, work = plan, as_longs(leave_out), 0
+    for i in range(min(plan.group, total)):
+        for buffer in range(BUFFERS):
+            offset = plan.scratch_offsets[i * BUFFERS + buffer]
+            as_longs(member(group, i))[_FIRST_BUFFER + buffer] = scratch_at + offset
+    for first in range(0, total, plan.group):
+        count, left = min(plan.group, total - first), allowance - work
+        for i in range(first, first + count):
+            search = member(group, i - first)
+            search.plan, search.allowance = plan, left
+            search.query = as_floats(as_bytes(queries) + i * plan.query_bytes)
+            search.rdists, search.handles = as_doubles(distances) + i * plan.k, as_longs(ids) + i * plan.k
+            search.left_out, search.leave_out = left_out[0] if leave_out else 0, left_out + 1
+            left_out = search.leave_out + search.left_out
+            search.held = search.done = 0
+            search.bound, search.screen, search.threshold = plan.bound, plan.radius, plan.radius
+            if not prepare_query(search):
+                return REFUSED
+        rows = as_longs(counts) + plan.count_columns * first * plan.step_count
+        _run_steps(group, count, selections, rows, len(counts) > 0)
+        for i in range(count):
+            _finish(member(group, i))
+            work += left - member(group, i).allowance
+            if work > allowance:
+                return work
+    return work

@@ -35,9 +35,13 @@ from annservice.kernels.dense import metrics, search, structs
 from annservice.kernels.dense.graph import QUEUE_SLACK
 from annservice.kernels.dense.ladder import CHUNK
 from annservice.kernels.dense.postponing import MOST_POSTPONED, disk_calls
+from annservice.kernels.dense.screens import ITEM_WORDS, MOST_DEFERRED, MOST_LISTED
 from annservice.kernels.llvm.pointers import Packed, address, size_of
 
 _described: "weakref.WeakKeyDictionary[DenseSegment | Rows, _Described]" = weakref.WeakKeyDictionary()
+_GROUP = 16
+"""So many queries of a batch share one pass over the cells."""
+_SHARED_BUFFERS = 3
 _INT64 = np.dtype(np.int64)
 _NO_COUNTS = np.zeros((0, 0, 3), np.int64)
 
@@ -73,7 +77,12 @@ class CompiledSearcher:
         columns, dtype = plan.metric.layout(plan.dim)
         width = padded_width(plan.dim + plan.metric.extra_dims)
         rows = max((len(step.part.data) for step in plan.steps), default=0)
-        offsets, self._scratch_size = _scratch_layout(width, plan.k, 1 << rows.bit_length())
+        # Only a sweep of cells gains from company.
+        sweeps = any(step.method == CELLS.name and not (step.gamma or step.probes) for step in plan.steps)
+        group = _GROUP if sweeps else 1
+        offsets, member_bytes, self._scratch_size = _scratch_layout(
+            width, plan.k, 1 << rows.bit_length(), group
+        )
         self._steps = [_describe_step(step) for step in plan.steps]
         self._all_steps = [each for step in plan.steps for each in (step, step.fallback) if each]
         self._reads_disk = any(step.is_on_disk for step in plan.steps)
@@ -102,6 +111,8 @@ class CompiledSearcher:
             count_columns=plan.count_columns,
             step_count=len(self._steps),
             steps=np.array([step.address for step in self._steps], np.int64),
+            group=group,
+            member_bytes=member_bytes,
             scratch_offsets=offsets,
             **(disk_calls() if self._reads_disk else {}),
         )
@@ -156,8 +167,12 @@ def _counted(rows: Array) -> Array:
 
 
 @lru_cache(maxsize=256)
-def _scratch_layout(width: int, k: int, rows: int) -> tuple[Array, int]:
-    """Where each buffer of `structs.Search` begins, and the size of them all."""
+def _scratch_layout(width: int, k: int, rows: int, group: int) -> tuple[Array, int, int]:
+    """Where each buffer of each `structs.Search` begins, the bytes from one search to the next, and the size of all.
+
+    The last buffers grow with the rows, and the group shares them. Only a sweep keeps anything there while the
+    others run, and for that each search's `deferred` begins at a place of its own.
+    """
     cells = rows // LANES + LANES
     sizes = {
         "exact_query": 8 * width,
@@ -178,14 +193,19 @@ def _scratch_layout(width: int, k: int, rows: int) -> tuple[Array, int]:
         "squares": 4 * cells,
         "margins": 4 * cells,
         "cell_queue": 8 * cells,
+        "candidates": 8 * ITEM_WORDS * MOST_LISTED,
+        "prefix_sums": 4 * LANES * MOST_LISTED,
         "chunk": 4 * CHUNK,
         "seen": rows // 8 + 8,
         "queue": 8 * (rows + QUEUE_SLACK),
-        "deferred": 8 * (rows + 1),
+        "deferred": 8 * (rows + 1 + group * MOST_DEFERRED),
     }
     assert list(sizes) == list(structs.Search.__annotations__)[-search.BUFFERS :]
     ends = np.cumsum([round_up(size, CACHE_LINE) for size in (size_of(structs.Search), *sizes.values())])
-    return ends[:-1].copy(), int(ends[-1])
+    own, members = int(ends[-1 - _SHARED_BUFFERS]), np.arange(group)[:, None]
+    offsets = ends[:-1] + own * np.where(ends[:-1] < own, members, group - 1)
+    offsets[:, -1:] += 8 * MOST_DEFERRED * members
+    return offsets, own, int(ends[-1]) + own * (group - 1)
 
 
 def _describe_step(step: Step) -> Packed:
@@ -242,6 +262,8 @@ def _describe_data(data: DenseSegment | Rows) -> _Described:
         vectors_at=address(arrays["vectors"]),
         fine_bytes=fine_bytes(space.width),
         cells=len(cells.centres),
+        prefix_size=cells.prefix_bits // 8,
+        near_cells=cells.near_cells,
         sample_bytes=len(cells.sample_positions) // 8,
         sample_step=sample_step(space.dim),
         entries=len(data[Graph].entry_rows) if Graph in data.structures else 0,

@@ -12,11 +12,17 @@ _TOP_ENTRY = 62
 _BYTES_PER_PASS = 256
 
 
-@kernel
+@inlined
 def prepare_lookup(search: Search) -> None:
+    width = search.plan.width
+    rotate(search.point, width, search.step.data.cell_rotation, width, search.rotated, search.spare)
+    tabulate(search)
+
+
+@kernel
+def tabulate(search: Search) -> None:
     """Tabulate the rotated query by nibble, so that ⟨s, q⟩ ≈ sum_step · (the sum of a code's entries) − sum_offset."""
     data, width, rotated, lookup = search.step.data, search.plan.width, search.rotated, search.lookup
-    rotate(search.point, width, data.cell_rotation, width, rotated, search.spare)
     dither, zero = data.sign_dither, float32(0)
     top = total = dithered = zero
     for j in range(width // 4):
@@ -50,9 +56,8 @@ def block_values(search: Search, block: Bytes) -> Floats:
 
 
 @inlined
-def block_sums(search: Search, block: Bytes, size: int, ahead: tuple[Bytes, ...]) -> Lanes:
+def block_sums(search: Search, block: Bytes, lookup: Bytes, size: int, ahead: tuple[Bytes, ...]) -> Lanes:
     """For each lane, the sum of the entries of its `size` bytes of code. Meanwhile it prefetches from `ahead`."""
-    lookup = search.lookup
     if search.plan.portable:
         _portable_sums(block, lookup, size, search.lanes)
         return load(search.lanes)
@@ -65,5 +70,8 @@ def block_sums(search: Search, block: Bytes, size: int, ahead: tuple[Bytes, ...]
 @inlined
 def estimate_block(search: Search, block: Bytes, ahead: tuple[Bytes, ...]) -> Lanes:
     """For each lane, the estimate of ‖q − x‖² − ‖q − c‖²."""
-    sums, values = block_sums(search, block, search.plan.width >> 3, ahead), block_values(search, block)
+    sums, values = (
+        block_sums(search, block, search.lookup, search.plan.width >> 3, ahead),
+        block_values(search, block),
+    )
     return load(values) + load(values + LANES) * (sums * splat(search.sum_step) - splat(search.sum_offset))

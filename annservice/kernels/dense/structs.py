@@ -3,7 +3,7 @@
 from annservice.core.options import METHOD_NAMES
 from annservice.kernels.filters import Selection
 from annservice.kernels.llvm.jit import inlined
-from annservice.kernels.llvm.pointers import Bytes, Doubles, Floats, Ints, Longs, caster, struct
+from annservice.kernels.llvm.pointers import Bytes, Doubles, Floats, Ints, Longs, as_bytes, caster, struct
 
 EXACT, LADDER, TABLES, CELLS, GRAPH = map(METHOD_NAMES.index, ("exact", "ladder", "tables", "cells", "graph"))
 SOUND_TABLES, DAMAGED = range(2)
@@ -66,6 +66,11 @@ class Data:
     cell_walls: Floats
     cell_block_starts: Longs
     cell_blocks: Bytes
+    cell_spreads: Floats
+    cell_anchors: Longs
+    cell_suffixes: Bytes
+    prefix_size: int
+    near_cells: int
     sample_bytes: int
     sample_step: float
     sample_positions: Longs
@@ -123,6 +128,8 @@ class Plan:
     count_columns: int
     step_count: int
     steps: Longs
+    group: int
+    member_bytes: int
     scratch_offsets: Longs
 
     # For vectors on disk: the addresses of the kernels of these names, and of the system's call.
@@ -135,11 +142,13 @@ class Plan:
 
 @struct
 class Search:
-    """One query's state, at the start of the calling thread's scratch memory."""
+    """One query's state. Those of a group lie `member_bytes` apart in the calling thread's scratch memory."""
 
     plan: Plan
     step: Step
     step_number: int
+    method: int
+    tables_tried: int
     query: Floats
     query_norm: float
     leave_out: Longs
@@ -168,6 +177,14 @@ class Search:
     sum_step: float
     sum_offset: float
     waiting: int
+
+    # Of the cells: the margin up to which they are read, the present anchor, and what the screens have yet to earn.
+    horizon: float
+    anchor: int
+    to_anchor: float
+    prefix_offset: float
+    listed: int
+    debt: int
 
     # Of rows on disk: how many wait to be read, and how many upper bounds are known.
     postponed_count: int
@@ -198,6 +215,8 @@ class Search:
     squares: Floats
     margins: Floats
     cell_queue: Longs
+    candidates: Longs
+    prefix_sums: Floats
     chunk: Ints
     seen: Longs
     queue: Longs
@@ -205,6 +224,12 @@ class Search:
 
 
 as_plan, as_step, as_search = caster(Plan), caster(Step), caster(Search)
+
+
+@inlined
+def member(group: Search, number: int) -> Search:
+    """A group is known by its first search."""
+    return as_search(as_bytes(group) + number * group.plan.member_bytes)
 
 
 @inlined

@@ -71,3 +71,8 @@ def kernel(function: F) -> F:
 def inlined(function: F) -> F:
     """A kernel small or hot enough to be copied into each caller."""
     return _njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+def spliced(function: F) -> F:
+    """Its source is pasted into its callers. Any real call would compile all that lies below it once more."""
+    return _njit(no_cpython_wrapper=True, inline="always", **_OPTIONS)(function)

@@ -120,6 +120,19 @@ def negated(_: Any, values: Any, words: Any, bit: Any) -> Any:
 
 
 @primitive
+def load_halves(_: Any, pointer: Any) -> Any:
+    """The high halves of 32 words, and their low halves, each as the high 16 bits of a float."""
+    integers, pair = ir.VectorType(I32, LANES), types.UniTuple(LANES_TYPE, 2)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        words = emit_load(builder, args[0], integers)
+        halves = builder.and_(words, integers(-1 << 16)), builder.shl(words, integers(16))
+        return context.make_tuple(builder, pair, [builder.bitcast(half, FLOATS) for half in halves])
+
+    return pair(pointer), emit
+
+
+@primitive
 def hadamard(_: Any, values: Any) -> Any:
     """The unscaled Walsh–Hadamard transform of the 32 lanes."""
 

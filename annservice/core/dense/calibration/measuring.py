@@ -7,14 +7,22 @@ import numpy as np
 
 from annservice.core.arrays import Array
 from annservice.core.concurrency.threads import raise_if_stopped, run_all
-from annservice.core.dense.calibration.copies import Run, proven_plan
+from annservice.core.dense.calibration.copies import Run
 from annservice.core.dense.calibration.sampling import Sample
-from annservice.core.dense.calibration.tables import EPSILONS, MOST_WORK, WORK_KS, Bounds, screen_budget
+from annservice.core.dense.calibration.tables import (
+    EPSILONS,
+    PROOF_DELTAS,
+    PROOF_EPSILONS,
+    SLIGHT_WORK,
+    WORK_KS,
+    Bounds,
+    screen_budget,
+)
 from annservice.core.dense.calibration.tracing import Traced, trace_cells, trace_graphs, under_filters
 from annservice.core.dense.calibration.validity import DEPTH, MOST_FILTERED_K, MOST_K
+from annservice.core.dense.cells.codes import screen_spreads
 from annservice.core.dense.graph import GRAPH
 from annservice.core.dense.kernels import Kernels
-from annservice.core.dense.laws import sign_spreads
 from annservice.core.dense.methods import METHODS
 from annservice.core.dense.plan import SCREENED, VERIFIED, Hits, Plan, StoppingRule
 from annservice.core.dense.planner import make_plan
@@ -26,6 +34,8 @@ from annservice.core.dense.traces import NEVER, Needs
 _BATCH = 1000
 """Searches of one segment whose traces are in memory together."""
 _LEAST_BATCH = 32
+_DEEPEST = 2
+"""Tracing a query's walk may read so many times as much as the costliest proof."""
 _PILOT_STEP = 160
 """Work is counted on one in so many of the queries. It only chooses between rules that keep the promise."""
 
@@ -37,12 +47,13 @@ def calibrate(
     names = tuple(segment.name for segment in segments)
     built = {kind for segment in segments for kind in segment.structures}
     methods = [name for name, method in METHODS.items() if method.gammas and method.structure in built]
-    measured = {}
+    measured, proofs = {}, []
     # Fewer queries show no δ at all.
     if methods and sample.size > 3:
         measuring = _Measuring(snapshot, names, sample, run, kernels, apart)
         measured = {method: measuring.measure(method, len(methods)) for method in methods}
-    return Calibration(measured, sample.size, names, snapshot.count, snapshot.newest_serial)
+        proofs = measuring.proofs
+    return Calibration(measured, sample.size, names, snapshot.count, snapshot.newest_serial, proofs)
 
 
 class _Measuring:
@@ -58,7 +69,11 @@ class _Measuring:
         self._snapshot, self._segments, self._sample = snapshot, segments, sample
         self._run, self._kernels, self._apart = run, kernels, apart
         self._groups = np.column_stack([sample.as_they_are, sample.distinct])
-        self._proven_work = [self._pilot(proven_plan(snapshot, k)) for k in WORK_KS]
+        self.proofs = [
+            [[self._pilot(self._proof(k, eps, delta)) for delta in PROOF_DELTAS] for eps in PROOF_EPSILONS]
+            for k in WORK_KS
+        ]
+        self._proven_work = np.max(self.proofs, axis=(1, 2)).tolist()
 
     def measure(self, method: str, methods: int) -> Measured:
         plan = self._plan(method, DEPTH, 1.0)
@@ -72,7 +87,8 @@ class _Measuring:
     def _tracer(self, method: str, plan: Plan) -> Callable[[Sample], Traced]:
         if method != GRAPH.name:
             return lambda some: trace_cells([step.part for step in plan.steps], some, self._apart)
-        most_visits = self._proven_work[-1] / plan.steps[0].part.data.values[0].nbytes
+        values = plan.steps[0].part.data.values
+        most_visits = _DEEPEST * self._proven_work[-1] * values.shape[0] / values.nbytes
         return lambda some: trace_graphs(plan, some, self._run, self._apart, most_visits)
 
     def _needs(self, trace: Callable[[Sample], Traced], plan: Plan) -> Iterable[Needs]:
@@ -96,16 +112,22 @@ class _Measuring:
         return found.values()
 
     def _works(self, method: str, k: int, proven: float) -> list[float]:
-        """At each of the method's γ, as a multiple of the proof's. Once that is too much, it is only said to double."""
+        """At each of the method's γ. Once that is more than any proof's, it is only said to double."""
         works: list[float] = []
         for gamma in METHODS[method].gammas:
-            too_much = works and works[-1] > MOST_WORK
-            works.append(2 * works[-1] if too_much else self._pilot(self._plan(method, k, gamma)) / proven)
+            too_much = works and works[-1] > proven + SLIGHT_WORK
+            works.append(2 * works[-1] if too_much else self._pilot(self._plan(method, k, gamma)))
         return works
+
+    def _proof(self, k: int, eps: float, delta: float) -> Plan:
+        settings = self._snapshot.settings
+        return make_plan(
+            settings, self._snapshot.parts, settings.search(k=k, eps=eps, delta=delta, guarantee="proven")
+        )
 
     def _plan(self, method: str, k: int, gamma: float) -> Plan:
         settings = self._snapshot.settings
-        rule = StoppingRule(method, gamma, sign_spreads(screen_budget(k, 0.01, 0.99)), self._segments)
+        rule = StoppingRule(method, gamma, screen_spreads(screen_budget(k, 0.01, 0.99)), self._segments)
         return make_plan(settings, self._snapshot.parts, settings.search(k=k, delta=0.01), rule)
 
     def _pilot(self, plan: Plan) -> float:
@@ -119,14 +141,11 @@ def _no_needs(queries: int, most_k: int) -> Needs:
 
 
 def _work(plan: Plan, hits: Hits) -> float:
-    """The mean bytes read for a query. Each jump in memory counts as a few cache lines more."""
-    total = 0.0
+    """The mean cost of a query."""
+    total = 1.0
     for step, counts in zip(plan.steps, hits.counts.mean(axis=0), strict=True):
-        data = step.part.data
-        row_bytes = data.values[0].nbytes
-        total += counts[VERIFIED] * row_bytes
-        if isinstance(data, DenseSegment):
-            jumps = counts[VERIFIED] if step.spreads or METHODS[step.method].always_jumps else 0
-            total += counts[SCREENED] * (data.space.width / 8 + 12) + 256 * jumps
-            total += METHODS[step.method].fixed_cost(data)
+        if isinstance(data := step.part.data, DenseSegment):
+            total += METHODS[step.method].work(data, counts[SCREENED], counts[VERIFIED])
+        else:
+            total += counts[VERIFIED] * data.values[0].nbytes
     return float(total)

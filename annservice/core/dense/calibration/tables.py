@@ -12,8 +12,9 @@ import numpy as np
 from annservice.core.arrays import Array
 from annservice.core.dense.calibration.validity import MOST_K
 from annservice.core.dense.cells import CELLS
+from annservice.core.dense.cells.codes import screen_spreads
 from annservice.core.dense.graph import GRAPH
-from annservice.core.dense.laws import allowed_failures, sign_spreads
+from annservice.core.dense.laws import allowed_failures
 from annservice.core.dense.methods import METHODS
 from annservice.core.dense.plan import StoppingRule
 from annservice.core.dense.planner import PROVEN_SHARE
@@ -23,8 +24,10 @@ from annservice.core.options import SearchOptions
 
 EPSILONS = (0.0, 0.005, 0.01, 0.02, 0.03, 0.04, 0.05, 0.07, 0.1, 0.15, 0.2, 0.3, 0.5, 1.0)
 WORK_KS = (1, 10, MOST_K)
-MOST_WORK = 2.0
-"""Times that of the proof. A rule that reads more is of no use, unless its method was asked for."""
+PROOF_EPSILONS, PROOF_DELTAS = (0.0, 0.05, 0.3, 0.9), (0.001, 0.5)
+"""The work of the proof is measured for these, and for each of `WORK_KS`."""
+SLIGHT_WORK = 1 << 15
+"""A difference in work that is lost in the cost of a call."""
 _DELTAS = [
     float(f"{lead}e{power}") for power in range(-7, -1) for lead in (10, 12, 15, 20, 25, *range(30, 100, 10))
 ]
@@ -94,8 +97,18 @@ class Bounds:
         return np.append(codes, NEVER)[len(codes) - passing]
 
 
+def _proof_work(calibration: Calibration, options: SearchOptions) -> float:
+    logs = np.log(calibration.proofs)
+    places = math.log(options.k), options.eps, math.log(options.delta)
+    for place, axis in zip(
+        places, (np.log(WORK_KS), np.array(PROOF_EPSILONS), np.log(PROOF_DELTAS)), strict=True
+    ):
+        logs = np.tensordot([np.interp(place, axis, unit) for unit in np.eye(len(axis))], logs, 1)
+    return math.exp(logs)
+
+
 def read_rule(calibration: Calibration, options: SearchOptions, filtered: bool) -> StoppingRule | None:
-    """Of the methods that keep the promise, the one that reads least. None if that saves no work."""
+    """Of the methods that keep the promise, the one that reads least. None if the proof is quicker."""
     k, deltas = options.k, _deltas(calibration.queries)
     at_delta = max(0, bisect_right(deltas, options.delta) - 1)
     column = (bisect_right(EPSILONS, options.eps) - 1) * len(deltas) + at_delta
@@ -103,7 +116,7 @@ def read_rule(calibration: Calibration, options: SearchOptions, filtered: bool) 
     columns = [column, len(EPSILONS) * len(deltas) + bisect_right(_MISSES, 1 - options.recall + 1e-12) - 1]
     asked = options.method in calibration.methods
     only = options.method if asked else _only_method(calibration.queries, deltas[at_delta])
-    best, least_work = None, math.inf if asked else MOST_WORK
+    best, least_work = None, math.inf if asked else _proof_work(calibration, options) + SLIGHT_WORK
     for name, measured in calibration.methods.items():
         table = np.frombuffer(measured.filtered if filtered else measured.plain, "<u2")
         code = int(table.reshape(-1, len(EPSILONS) * len(deltas) + len(_MISSES))[k - 1, columns].max())
@@ -113,6 +126,6 @@ def read_rule(calibration: Calibration, options: SearchOptions, filtered: bool) 
         gamma = math.sqrt(level_of(code)) if is_cells else level_of(code)
         at_gamma = [np.interp(gamma, METHODS[name].gammas, np.log(works)) for works in measured.work]
         if (work := math.exp(np.interp(math.log(k), np.log(WORK_KS), at_gamma))) <= least_work:
-            spreads = sign_spreads(max(1e-12, screen_budget(k, options.delta, options.recall)))
+            spreads = screen_spreads(max(1e-12, screen_budget(k, options.delta, options.recall)))
             best, least_work = StoppingRule(name, gamma, spreads, calibration.segments), work
     return best

@@ -17,6 +17,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from annservice.core.arrays import Array, squared_norms
+from annservice.core.dense.cells.codes import (
+    ORIGIN,
+    choose_anchors,
+    prefix_bytes,
+    suffix_bytes,
+    write_prefixes,
+)
+from annservice.core.dense.cells.costs import best_prefix
 from annservice.core.dense.euclidean import rounding
 from annservice.core.dense.kernels import Kernels
 from annservice.core.dense.method import Draft, Encode
@@ -34,20 +42,32 @@ class Cells(Structure):
     starts: Array = stored_as("cell_starts")
     radii: Array = stored_as("cell_radii")
     walls: Array = stored_as("cell_walls")
-    # Of real vectors. The dither makes the rounding errors of a query's lookup tables independent and uniform.
+    # Of real vectors, as `codes` describes them. The dither makes the rounding errors of a query's lookup tables
+    # independent and uniform.
     block_starts: Array = stored_as("cell_block_starts")
     blocks: Array = stored_as("cell_blocks")
+    spreads: Array = stored_as("cell_spreads")
+    anchors: Array = stored_as("cell_anchors")
+    suffixes: Array = stored_as("cell_suffixes")
     rotation: Array = stored_as("cell_rotation")
     dither: Array = stored_as("sign_dither")
-    format_1_rotation: Array = stored_as("sign_rotation")
     # Of long bit vectors. As in a block of sign codes, byte j of 32 rows lies side by side.
     sample_positions: Array = stored_as("sample_positions")
     samples: Array = stored_as("cell_samples")
 
     @property
     def is_outdated(self) -> bool:
-        """The rotation of format 1 left some columns unmixed, so no code of such a segment is read."""
-        return len(self.format_1_rotation) > 0
+        """Format 1 has blocks of another kind. Its rotation left some columns unmixed, so they are never read."""
+        return len(self.blocks) > 0 and not len(self.suffixes)
+
+    @property
+    def prefix_bits(self) -> int:
+        return 8 * (self.blocks.shape[1] // LANES - 4) if len(self.suffixes) else 0
+
+    @property
+    def near_cells(self) -> int:
+        """A compiled search reads so many in order of distance, before it sweeps the rest."""
+        return max(8, len(self.centres) // 64)
 
     def margins(self, squares: Array) -> Array:
         """For each cell, a distance that none of its points is nearer than, from the squares to the centres.
@@ -78,9 +98,18 @@ def draw_cells(draft: Draft) -> Cells:
     cells = Cells(draft.centres, draft.starts, np.zeros(count, np.float32), walls)
     if not draft.space.metric.is_binary:
         block_starts = np.concatenate([[0], np.cumsum(-(-np.diff(draft.starts) // LANES))])
-        blocks = allocate("cell_blocks", (int(block_starts[-1]), block_bytes(width)), np.uint8)
-        rotation, dither = draw_rotation(width, rng), rng.random(width // 4, np.float32)
-        return replace(cells, block_starts=block_starts, blocks=blocks, rotation=rotation, dither=dither)
+        blocks, bits = int(block_starts[-1]), best_prefix(draft.survey, draft.centres)
+        middles = draft.space.embed(draft.vectors[(draft.starts[:-1] + draft.starts[1:]) // 2])
+        return replace(
+            cells,
+            block_starts=block_starts,
+            blocks=allocate("cell_blocks", (blocks, LANES * prefix_bytes(bits)), np.uint8),
+            spreads=np.zeros(count, np.float32),
+            anchors=choose_anchors(draft.centres, np.sqrt(squared_norms(middles - draft.centres))),
+            suffixes=allocate("cell_suffixes", (blocks, LANES * suffix_bytes(bits, width)), np.uint8),
+            rotation=draw_rotation(width, rng),
+            dither=rng.random(width // 4, np.float32),
+        )
     if not (bits := _sampled_bits(draft.space.dim)):
         return cells
     samples = allocate("cell_samples", (-(-len(draft.vectors) // LANES), bits // 8, LANES), np.uint8)
@@ -136,9 +165,15 @@ class _CellWriter:
         self._cells.radii[self._cell] = radius
 
     def _add_signs(self, points: Array) -> None:
-        rotation, count = self._cells.rotation, -(-len(points) // LANES)
-        first = self._cells.block_starts[self._cell] + self._written // LANES
-        centres = np.repeat(self._kernels.rotate(self._centre[None], rotation), count, axis=0)
-        blocks = self._cells.blocks[first : first + count]
-        members = in_lanes(np.arange(len(points)))
-        self._kernels.sign_blocks(self._kernels.rotate(points, rotation), centres, members, blocks)
+        cells, cell, members = self._cells, self._cell, in_lanes(np.arange(len(points)))
+        points = np.vstack([points, self._centre])
+        if cells.anchors[cell] != ORIGIN:
+            points -= cells.centres[cells.anchors[cell]]
+        rotated = self._kernels.rotate(points, cells.rotation)
+        whole = np.empty((len(members), block_bytes(len(self._centre))), np.uint8)
+        self._kernels.sign_blocks(rotated, np.repeat(rotated[-1:], len(members), axis=0), members, whole)
+        first = cells.block_starts[cell] + self._written // LANES
+        some = slice(first, first + len(members))
+        cells.suffixes[some] = whole[:, -cells.suffixes.shape[1] :]
+        spread = write_prefixes(whole, rotated[:-1] - rotated[-1], rotated[-1], cells.blocks[some])
+        cells.spreads[cell] = max(cells.spreads[cell], spread)

@@ -1,19 +1,28 @@
 """The search of cells: nearest first, skipped by their walls, screened by their codes."""
 
 import math
+from functools import cache, partial
 
 import numpy as np
 
 from annservice.core.arrays import Array, squared_norms
 from annservice.core.dense.cells.build import Cells, sample_bits
+from annservice.core.dense.cells.codes import (
+    LEAST_PREFIX_SPREADS,
+    ORIGIN,
+    SLOPE_ROUNDING,
+    read_prefixes,
+)
 from annservice.core.dense.euclidean import rounding
 from annservice.core.dense.laws import RATIOS, sample_step
 from annservice.core.dense.sign_codes import LANES, read_blocks
 from annservice.core.dense.verifier import Shortcut, Verifier
 
 
-def rotated_query(verifier: Verifier) -> Array:
-    return verifier.kernels.rotate(verifier.placed.point[None], verifier.segment[Cells].rotation)[0]
+def rotated_query(verifier: Verifier, anchor: int = ORIGIN) -> Array:
+    cells, point = verifier.segment[Cells], verifier.placed.point
+    point = point if anchor == ORIGIN else point - cells.centres[anchor]
+    return verifier.kernels.rotate(point[None], cells.rotation)[0]
 
 
 def search_cells(verifier: Verifier, shortcut: Shortcut) -> None:
@@ -21,7 +30,7 @@ def search_cells(verifier: Verifier, shortcut: Shortcut) -> None:
     step, cells = verifier.step, verifier.segment[Cells]
     squares = squared_norms(cells.centres - verifier.placed.point)
     least = cells.margins(squares)
-    rotated = rotated_query(verifier) if step.spreads else None
+    rotated = cache(partial(rotated_query, verifier))
     for rank, cell in enumerate(np.argsort(squares, kind="stable")):
         if (
             verifier.done
@@ -39,11 +48,10 @@ def search_cells(verifier: Verifier, shortcut: Shortcut) -> None:
         rows = np.arange(cells.starts[cell], cells.starts[cell + 1])
         if step.cutoffs is not None:
             _screen_samples(verifier, rows, cells, step.cutoffs)
-        elif rotated is None:
-            verifier.verify(rows)
+        elif step.spreads:
+            _screen(verifier, cell, rotated(cells.anchors[cell]), math.sqrt(squares[cell]))
         else:
-            first, last = cells.block_starts[cell : cell + 2]
-            _screen(verifier, rows, cells.blocks[first:last], rotated, math.sqrt(squares[cell]))
+            verifier.verify(rows)
 
 
 def _screen_samples(verifier: Verifier, rows: Array, cells: Cells, cutoffs: Array) -> None:
@@ -56,16 +64,29 @@ def _screen_samples(verifier: Verifier, rows: Array, cells: Cells, cutoffs: Arra
     verifier.verify(rows[counts <= cutoffs[np.searchsorted(RATIOS, ratio)]])
 
 
-def _screen(verifier: Verifier, rows: Array, blocks: Array, rotated: Array, to_centre: float) -> None:
-    estimates, gains, spreads = (column[: len(rows)] for column in read_blocks(blocks, rotated))
+def _screen(verifier: Verifier, cell: int, rotated: Array, to_centre: float) -> None:
+    """Prefixes are held against the threshold. Whole codes are held against τ itself, which keeps recall high."""
+    cells, width, error = verifier.segment[Cells], verifier.step.spreads, rounding(8 * len(rotated))
+    rows = np.arange(cells.starts[cell], cells.starts[cell + 1])
     verifier.screened += len(rows)
+    noise = 2 * error * math.sqrt(len(rotated)) * (float(np.linalg.norm(rotated)) + to_centre)
+    least = max(to_centre * (1 - error) - 2 * verifier.placed.slack, 0) ** 2
+    blocks, passing = slice(*cells.block_starts[cell : cell + 2]), verifier.wanted(rows)
+    along, slopes, floors = (column[: len(rows)] for column in read_prefixes(cells.blocks[blocks], rotated))
+    if (threshold := verifier.radius(verifier.threshold)) < math.inf:
+        doubt = max(width, LEAST_PREFIX_SPREADS) * cells.spreads[cell] * min(to_centre, threshold)
+        excess = least - threshold**2
+        passing &= along + noise + doubt >= min(excess, excess * (1 + SLOPE_ROUNDING)) * slopes + floors
+    if not passing.any():
+        return
+    columns = read_blocks(cells.suffixes[blocks], rotated[cells.prefix_bits :])
+    estimates, gains, spreads = (column[: len(rows)] for column in columns)
+    estimates = estimates + gains * along
     order = np.argsort(estimates, kind="stable")
-    order = order[verifier.wanted(rows[order])]
+    order = order[passing[order]]
     if verifier.bound == math.inf:
         verifier.verify(rows[order[: verifier.plan.k]])
         order = order[verifier.plan.k :]
-    error, tau = rounding(8 * len(rotated)), verifier.radius(verifier.screen)
-    noise = 2 * error * math.sqrt(len(rotated)) * (float(np.linalg.norm(rotated)) + to_centre)
-    base = max(to_centre * (1 - error) - 2 * verifier.placed.slack, 0) ** 2
-    lower = base + estimates + gains * noise - spreads * (verifier.step.spreads * min(to_centre, tau))
+    tau = verifier.radius(verifier.screen)
+    lower = least + estimates + gains * noise - spreads * (width * min(to_centre, tau))
     verifier.verify(rows[order[lower[order] <= tau * tau]])

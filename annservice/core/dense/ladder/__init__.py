@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from annservice.core.dense import laws
-from annservice.core.dense.cost_model import FETCH_BYTES, TYPICAL_SPREADS, Survey
+from annservice.core.dense.cost_model import FETCH_BYTES, TYPICAL_SPREADS, Survey, within
 from annservice.core.dense.kernels import Kernels
 from annservice.core.dense.ladder.build import Ladder, best_ratio, ladder_for
 from annservice.core.dense.ladder.search import search_ladder
-from annservice.core.dense.method import Encode, Method, verifying_cost
+from annservice.core.dense.method import Demand, Encode, Method, verifying_cost
 from annservice.core.dense.plan import Step
 from annservice.core.dense.segment import DensePart, DenseSegment
 
@@ -26,17 +26,24 @@ class _LadderMethod(Method):
         return nullcontext(partial(segment[Ladder].encode_rows, kernels))
 
     def estimate(self, segment: DenseSegment, survey: Survey) -> dict[str, float]:
+        return {name: self._estimate(segment, near) for name, near in survey.by_radius(self.name)}
+
+    def _estimate(self, segment: DenseSegment, survey: Survey) -> float:
         (replicas, _, rows, size), binary = segment[Ladder].codes.shape, segment.space.metric.is_binary
         ratios = survey.squared_ratios if binary else np.sqrt(survey.squared_ratios)
         chances = laws.flip_probability(ratios * best_ratio(binary), binary)
         edge = laws.flip_probability(best_ratio(binary), binary)
         spreads = np.sqrt(edge * (1 - edge) / (segment[Ladder].bits * np.arange(1, replicas + 1)))
         left = [np.mean(chances < edge + TYPICAL_SPREADS * spread) for spread in spreads]
-        each = 1.25 * size + 2 * size * sum(left[:-1]) + (segment.values[0].nbytes + FETCH_BYTES) * left[-1]
-        return {"ladder": rows * each + 64 * segment.space.width * (replicas + 1)}
+        each = 1.25 * size + 2 * size * sum(left[:-1]) + (segment.row_bytes + FETCH_BYTES) * left[-1]
+        return float(rows * each + 64 * segment.space.width * (replicas + 1))
 
-    def cost(self, part: DensePart, segment: DenseSegment, k: int, budget: float) -> float | None:
-        return segment.costs["ladder"] + verifying_cost(part, segment, k) if budget else None
+    def cost(self, part: DensePart, segment: DenseSegment, demand: Demand) -> float | None:
+        usual = segment.costs[self.name] + verifying_cost(part, segment, demand.k)
+        return min(usual, within(segment.costs, self.name, demand.square)) if demand.budget else None
+
+    def work(self, segment: DenseSegment, screened: float, verified: float) -> float:
+        return screened * segment[Ladder].codes.shape[3] * 1.5 + super().work(segment, screened, verified)
 
     def step(self, part: DensePart, segment: DenseSegment, budget: float) -> Step:
         ladder, binary = segment[Ladder], segment.space.metric.is_binary
