@@ -71,12 +71,12 @@ class Contest:
         for trial, rate in zip(batched, rates(jobs), strict=True):
             trial.batch_rate = rate
         if proven := results.at(Proven.key):
-            jobs = [self._job(proven, self._seconds, threads) for threads in (1, THREADS)]
-            one, many = rates(jobs, passes=4, same_queries=True)
-            results.thread_gain = many / one
+            jobs = [self._job(proven, self._seconds, threads) for threads in (None, 1, THREADS)]
+            singly, one, many = rates(jobs, passes=4, same_queries=True)
+            results.thread_gain, results.batch_gain = many / one, one / singly
 
     def _choose_proven(self, scorer: Scorer) -> None:
-        forced = [scorer.trial({"method": method}) for method in ("ladder", "cells")]
+        forced = [scorer.trial({"method": method}) for method in ("ladder", "tables", "cells")]
         self._keep([scorer.trial({}, seconds=60), *forced], headline=True)
         self._keep([scorer.trial({"method": "exact"}, seconds=_SCAN_SECONDS)], headline=True)
         self._keep([scorer.trial({}, k) for _, k in self._goals if k != K])

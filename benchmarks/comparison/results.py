@@ -62,7 +62,8 @@ class Trial:
 class Results:
     """`goals` are the recalls, each with its k, for which settings were sought.
 
-    `thread_gain` is how much faster a proven batch is on two threads than on one.
+    `thread_gain` is how much faster a proven batch is on two threads than on one, and `batch_gain` how much faster
+    it is on one thread than single calls are.
     """
 
     name: str
@@ -73,6 +74,7 @@ class Results:
     builds: dict[str, Build] = field(default_factory=dict)
     trials: list[Trial] = field(default_factory=list)
     thread_gain: float | None = None
+    batch_gain: float | None = None
 
     def of(self, contender: str, k: int = K) -> list[Trial]:
         return [trial for trial in self.trials if (trial.contender, trial.k) == (contender, k)]

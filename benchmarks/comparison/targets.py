@@ -9,9 +9,9 @@ from benchmarks.report import Check
 
 _FLOORS = {
     # The ladder against the scan; proven against the scan, and against HNSW; calibrated against the fastest rival.
-    "fashion-784-euclidean": (25, None, 0.65, 1.2),
-    "wordnet-384-angular": (8, None, 1, 1.2),
-    "photos-128-euclidean": (5, None, 0.4, 1.2),
+    "fashion-784-euclidean": (25, None, 1.7, 1.2),
+    "wordnet-384-angular": (8, None, 1.2, 1.2),
+    "photos-128-euclidean": (5, None, 0.75, 1.2),
     "fashion-784-hamming": (1.5, None, 1, 1),
     "photos-256-hamming": (None, 1.5, None, 1),
 }
@@ -64,6 +64,11 @@ def _speeds(results: Results) -> Iterator[Check]:
         yield from _ratio(f"calibrated defaults at {calibrated.recall:.4f}", calibrated, matched, 2.5)
     if results.thread_gain:
         yield Check("speed: proven batch, two threads / one", results.thread_gain, at_least=1.7)
+    if results.batch_gain:
+        yield Check("speed: proven batch on one thread / single calls", results.batch_gain, at_least=1.3)
+    if proven:
+        best = max(trial.rate for trial in results.of("proven") if "method" in trial.setting)
+        yield Check("time: planner / best forced method", best / proven.rate, at_most=1.3)
 
 
 def _nearest(results: Results, rival: str, recall: float) -> Trial | None:
