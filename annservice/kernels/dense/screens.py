@@ -2,7 +2,7 @@
 
 import math
 
-from annservice.core.dense.cells.codes import LEAST_PREFIX_SPREADS, ORIGIN, SLOPE_ROUNDING
+from annservice.core.dense.cells.codes import LEAST_PREFIX_REACH, LEAST_PREFIX_SPREADS, ORIGIN, SLOPE_ROUNDING
 from annservice.core.dense.sign_codes import LANES
 from annservice.kernels.dense.codes import rotate
 from annservice.kernels.dense.heaps import SPENT, key_of, keyed, pop, push, row_of
@@ -147,7 +147,10 @@ def _list_blocks(search: Search, cell: int, first: int, next_cell: int) -> int:
         is_listed(search),
     )
     start, stop, block_bytes = data.cell_starts[cell], data.cell_starts[cell + 1], LANES * (size + 4)
-    threshold, spreads = radius_of(search, search.threshold), max(search.step.spreads, LEAST_PREFIX_SPREADS)
+    threshold = max(
+        radius_of(search, search.threshold), LEAST_PREFIX_REACH * radius_of(search, search.screen)
+    )
+    spreads = max(search.step.spreads, LEAST_PREFIX_SPREADS)
     to_centre, least, noise = _bounds(search, cell, spreads, 8 * size)
     noise += spreads * data.cell_spreads[cell] * min(to_centre, threshold)
     excess = least - threshold * threshold

@@ -23,6 +23,8 @@ ORIGIN = -1
 """The anchor of most cells. Any other is the number of the cell whose centre it is."""
 LEAST_PREFIX_SPREADS = 2.0
 """A prefix is so noisy that a narrower screen would lose many neighbours and save little."""
+LEAST_PREFIX_REACH = 0.95
+"""As a share of τ. Spending more of a large ε on the prefixes would keep the promise, but lose much recall."""
 SLOPE_ROUNDING = 2.0**-6
 """A stored slope is never too great, and is too small by less than this share."""
 _ANCHOR_REACH = 4.0

@@ -8,6 +8,7 @@ import numpy as np
 from annservice.core.arrays import Array, squared_norms
 from annservice.core.dense.cells.build import Cells, sample_bits
 from annservice.core.dense.cells.codes import (
+    LEAST_PREFIX_REACH,
     LEAST_PREFIX_SPREADS,
     ORIGIN,
     SLOPE_ROUNDING,
@@ -73,7 +74,10 @@ def _screen(verifier: Verifier, cell: int, rotated: Array, to_centre: float) -> 
     least = max(to_centre * (1 - error) - 2 * verifier.placed.slack, 0) ** 2
     blocks, passing = slice(*cells.block_starts[cell : cell + 2]), verifier.wanted(rows)
     along, slopes, floors = (column[: len(rows)] for column in read_prefixes(cells.blocks[blocks], rotated))
-    if (threshold := verifier.radius(verifier.threshold)) < math.inf:
+    threshold = max(
+        verifier.radius(verifier.threshold), LEAST_PREFIX_REACH * verifier.radius(verifier.screen)
+    )
+    if threshold < math.inf:
         doubt = max(width, LEAST_PREFIX_SPREADS) * cells.spreads[cell] * min(to_centre, threshold)
         excess = least - threshold**2
         passing &= along + noise + doubt >= min(excess, excess * (1 + SLOPE_ROUNDING)) * slopes + floors
