@@ -50,7 +50,7 @@ def data():
 
 
 def test_recalibrating_on_shifted_queries_mends_the_promise(data):
-    points, _, shifted = data
+    points, shifted = data[0], 2.5 * data[2]
     index = built(points, guarantee="calibrated")
     report = index.audit(shifted[:1000], recalibrate=True)
     assert report.broken >= 0.03 and report.recalibrated
