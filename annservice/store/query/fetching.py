@@ -162,26 +162,25 @@ def export(collection: OpenCollection, snapshot: Snapshot) -> Iterator[Batch]:
     serials = snapshot.serials()
     fields = [field for field in snapshot.schema.fields.values() if field.source is None]
     dense = [field for field in fields if isinstance(field, DenseField)]
-    is_projected = any(field.input.is_projected for field in dense)
-
-    def batches(some: Array) -> Iterator[Batch]:
-        try:
-            columns = {field.name: column_of(snapshot, field, some) for field in fields}
-        except TooLarge:
-            # Values of some types differ widely in size, but any one of them fits.
-            for half in np.array_split(some, 2):
-                yield from batches(half)
-            return
-        vectors, payloads = (
-            columns.pop(VECTOR, None),
-            snapshot.payloads(collection.catalog.reader, some.tolist()),
-        )
-        yield Batch(vectors, snapshot.ids.ids_of(some), payloads, is_projected, fields=columns or None)
-
     with collection:
         row_bytes = 4 * sum(field.definition.settings.dim for field in dense) + _PAYLOAD_BYTES_ALLOWED_FOR
+        is_projected = any(field.input.is_projected for field in dense)
         for rows in row_slices(len(serials), row_bytes):
-            yield from batches(serials[rows])
+            for some, columns in _in_pieces(snapshot, fields, serials[rows]):
+                payloads = snapshot.payloads(collection.catalog.reader, some.tolist())
+                vectors, ids = columns.pop(VECTOR, None), snapshot.ids.ids_of(some)
+                yield Batch(vectors, ids, payloads, is_projected, fields=columns or None)
+
+
+def _in_pieces(
+    snapshot: Snapshot, fields: list[Field[Any, Any]], serials: Array
+) -> Iterator[tuple[Array, dict[str, Any]]]:
+    """Serials with their columns. Values of some types differ widely in size, but any one of them fits."""
+    try:
+        yield serials, {field.name: column_of(snapshot, field, serials) for field in fields}
+    except TooLarge:
+        for half in np.array_split(serials, 2):
+            yield from _in_pieces(snapshot, fields, half)
 
 
 def _found(collection: OpenCollection, ids: list[Id]) -> tuple[Snapshot, list[int], list[Id]]:
