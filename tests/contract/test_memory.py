@@ -73,7 +73,8 @@ def test_configure_rebuilds_in_the_background(db):
 
     assert "the setting ladder" in settled(ladder=False, on_disk=True)["notes"][0]
     assert c.info()["vector"]["bytes"] < with_ladder / 2
-    assert c.search(query, explain=True).explain["verified"] < 30
+    answers = c.search_batch(POINTS[:20] + 1, explain=True)
+    assert np.mean([answer.explain["verified"] for answer in answers]) < 30  # In memory, about 200.
     assert np.array_equal(c.get([7])[0].vector, POINTS[7])
     assert settled(ladder=True, on_disk=False)["method"] == "ladder"
 

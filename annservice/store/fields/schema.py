@@ -7,7 +7,7 @@ import numpy as np
 
 from annservice.core.arrays import Array, concatenated
 from annservice.core.errors import Conflict, Corrupt, InvalidInput, TooLarge
-from annservice.core.metrics import L2
+from annservice.core.options import CREATE
 from annservice.core.scalars import check_choice, shown
 from annservice.core.segments.segment import Part
 from annservice.model.columns import ColumnRules, no_such_field
@@ -134,7 +134,7 @@ class Schema(NamedTuple):
         if fields is None or own.get("dim") is not None:
             return cls(dense_definition.Definition.of(**own), further, encode_metadata(own))
         for name, value in own.items():
-            is_default = value is None or (name == "metric" and value == L2.name)
+            is_default = value is None or (name == "metric" and value == CREATE[name].default)
             if not is_default and name not in ("metadata", "seed"):
                 raise InvalidInput(
                     f"{shown(name)} is given, but there is no dim, and so no field {VECTOR!r} for it to describe. "
