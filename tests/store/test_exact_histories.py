@@ -173,7 +173,7 @@ def test_a_filter_of_any_breadth_changes_no_score(library, share, compiled, monk
     if not compiled:
         field = fields_of(collection)["text"]
         plain = NumpySearcher(field._planner.plan(field.snapshot.parts))
-        monkeypatch.setitem(field._searchers, field.snapshot, plain)
+        monkeypatch.setitem(vars(field.snapshot), "searcher", plain)
     for query in ["w1"], ["w1", "w2", "w150"], texts[3] + texts[4]:
         answer = collection.search(" ".join(query), field="text", filter={"lot": {"$lt": share}})
         assert_best(answer, {id: score for id, score in bm25(texts, query).items() if lots[id] < share}, 10)
