@@ -2,20 +2,20 @@
 
 import logging
 import pickle
+import time
 import zlib
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numba
-from filelock import FileLock
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.serialize import dumps
 
-_LONGEST_WAIT = 600
+_LONGEST_WAIT, _PAUSE = 600, 0.05
 _config: Any = numba.config
 _log = logging.getLogger(__name__)
 
@@ -34,9 +34,20 @@ def cache_in(folder: Path, dispatcher: Any) -> None:
 def _in_turn(lock: Path, compile: Callable[[Any], Any], signature: Any) -> Any:
     """Of processes that start together, one compiles, and the others then find the kernel in the cache."""
     with global_compiler_lock, ExitStack() as held:
-        with suppress(OSError, NotImplementedError):  # A time-out, or a disk that is full or has no locks.
-            held.enter_context(FileLock(lock, _LONGEST_WAIT, is_singleton=True))
+        with suppress(OSError, ImportError):  # The disk is full, or it or the system has no such locks.
+            _take(held.enter_context(lock.open("ab")))
         return compile(signature)
+
+
+def _take(file: IO[bytes]) -> None:
+    """Not by filelock, which waits for a fork while the fork waits for the compiler."""
+    import fcntl
+
+    for _ in range(int(_LONGEST_WAIT / _PAUSE)):
+        with suppress(BlockingIOError):
+            return fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        time.sleep(_PAUSE)
+    return None
 
 
 class _ForgivingCache(FunctionCache):
