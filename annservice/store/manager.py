@@ -256,7 +256,7 @@ class CollectionManager:
                     fill(entry.collection)
                     entry.collection.optimize()
                 if self.folder:
-                    self.folder.publish(name)
+                    self.cache.with_room(partial(self.folder.publish, name))
                 undo.pop_all()
                 self.cache.add(entry)
             self.cache.make_room()

@@ -104,7 +104,7 @@ class DataFolder(Layout):
         with file_errors(f"create collection {name!r}"):
             sync_folder(self._collections)
             sync_folder(self.of(name))
-            (self.of(name) / _UNFINISHED).unlink()
+            (self.of(name) / _UNFINISHED).unlink(missing_ok=True)
             sync_folder(self.of(name))
 
     def abandon(self, name: str) -> None:
