@@ -3,15 +3,19 @@ BIN := .venv/bin
 FLOORS := .venv-floors
 ECOSYSTEM := .venv-ecosystem
 
-.PHONY: run test test-floors test-ecosystem lint bench clean
+.PHONY: run test kernels test-floors test-ecosystem lint bench clean
 
 # Serve on 127.0.0.1:8000. Pass options as in: make run ARGS="--port 9000"
 run: .venv/.run
 	$(BIN)/annservice serve $(ARGS)
 
-test: lint
+# Many tests wait for a server or a disk, so three at once suit two cores.
+test: .venv/.dev
+	$(MAKE) -j 2 kernels lint
+	$(BIN)/pytest -q -n 3 --dist worksteal $(ARGS)
+
+kernels: .venv/.dev
 	$(BIN)/python -c "import annservice.kernels as kernels; kernels.warm_up()"
-	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
 
 # Test on the lowest versions that pyproject.toml allows, which need Python 3.11 or 3.12.
 # Two versions of Numba would overwrite each other's kernels, so this one has a cache of its own.
