@@ -28,7 +28,7 @@ def connect(
     ...     towns = db.create_collection("towns", dim=2)
     ...     _ = towns.upsert(["north", "east"], [[0, 1], [1, 0]])
     ...     towns.search([0, 3], k=1).hits
-    [Hit(id='north', distance=2.0, payload={}, vector=None)]
+    [Hit(id='north', distance=2.0, payload={})]
     """
     # Each side is imported on demand: a client needs no compiler, and an embedded database no HTTP.
     if _is_url(target):

@@ -134,7 +134,7 @@ def test_a_call_starts_again_if_a_merge_takes_a_file_from_it(writer, reader, cal
         writer.opened("c").optimize()
         return honest(*given)
 
-    written, method = filled(writer), "open_file" if call == "backup" else "verified"
+    written, method = filled(writer), {"count": "load", "check": "verified", "backup": "open_file"}[call]
     honest = getattr(FileStorage, method)
     monkeypatch.setattr(FileStorage, method, merging_first)
     if call == "backup":
