@@ -56,7 +56,8 @@ def load_kernels(
 
     def load() -> None:
         try:
-            outcome.set_result(warm_up())
+            warm_up()
+            outcome.set_result(None)
         except Exception as error:
             outcome.set_exception(error)
 

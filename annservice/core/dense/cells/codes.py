@@ -56,7 +56,7 @@ def choose_anchors(centres: Array, spans: Array) -> Array:
             anchors[cell] = chosen[squares.argmin()]
         else:
             anchors[cell] = cell
-            chosen.append(cell)
+            chosen.append(int(cell))
     return anchors
 
 
