@@ -1,7 +1,7 @@
 """The stream in which `build` sends checked batches to a server, whatever files they came from.
 
 A line of JSON with the metadata opens it, and the line `{"rows": 0}` closes it. Between them each batch is a
-line of JSON followed by little-endian arrays. docs/files.md has the details.
+line of JSON followed by little-endian arrays. docs/format.md has the details.
 """
 
 from collections.abc import Iterable, Iterator
