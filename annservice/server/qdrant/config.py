@@ -3,7 +3,7 @@
 from typing import Any
 
 from annservice.core.errors import Conflict, InvalidInput
-from annservice.core.scalars import check_flag, shown
+from annservice.core.scalars import check_choice, check_flag, shown
 from annservice.model.names import check_name
 from annservice.model.requests import VECTOR
 from annservice.server.qdrant import payload_indexes
@@ -14,19 +14,24 @@ from annservice.server.qdrant.documents import (
     count_in,
     members,
     only_member,
+    section,
     unsupported,
+    without,
 )
 from annservice.server.qdrant.paths import merged
-from annservice.server.qdrant.remembered import KEY, remember, section, with_settings, without
+from annservice.server.qdrant.remembered import KEY, remember, with_settings
 from annservice.server.qdrant.vectors import (
     MEANINGFUL,
     UNNAMED,
+    AnyField,
     dense_definition,
     field_name,
     named_field,
     parameters_of,
     sparse_definition,
     vector_fields,
+    vector_name,
+    wants_disk,
 )
 from annservice.store import LocalDatabase, altering, editing
 from annservice.store.fields.dense import DenseField
@@ -49,7 +54,7 @@ _COMMON = (*_TUNING, "rescoring_strategy", "vectors", "sparse_vectors", "metadat
 _DENSE_TUNING = ("hnsw_config", "quantization_config", "on_disk", "memory")
 _SPARSE = ("index", "modifier")
 _BY_NAME = "vectors_by_name"
-"""Whether the unnamed vector was described under the name "", and so must be shown."""
+"""Set if the unnamed vector was described under the name "", and so must be shown under it."""
 
 
 def create(database: LocalDatabase, name: str, body: Document) -> bool:
@@ -79,11 +84,15 @@ def update(collection: OpenCollection, body: Document) -> bool:
     given = members(body, "the body", (*_COMMON, "params"))
     given["params"] = members(given.get("params", {}), "params", (*_PARAMS, *_FAN_OUT))
     dense, sparse = _each(given, "vectors", _DENSE_TUNING), _each(given, "sparse_vectors", _SPARSE)
-    for name, params in (dense | sparse).items():
-        modifier = parameters_of(named_field(collection, name)).get("modifier", "none")
+    fields = {name: named_field(collection, name) for name in dense | sparse}
+    for name, params in sparse.items():
+        modifier = parameters_of(fields[name]).get("modifier", "none")
         if params.get("modifier", modifier) != modifier:
             raise unsupported(f"a change of the modifier of {shown(name)}", "Create a new vector with it.")
     editing.edit_metadata(collection, lambda old: _changed(old, given, dense, sparse))
+    for name, params in dense.items():
+        if isinstance(fields[name], DenseField) and params.keys() & {"on_disk", "memory"}:
+            editing.configure(collection, {"field": fields[name].name, "on_disk": wants_disk(params)})
     return True
 
 
@@ -116,7 +125,7 @@ def describe(collection: OpenCollection) -> Document:
     vectors: dict[str, Document] = {"vectors": {}, "sparse_vectors": {}}
     for name, field in fields.items():
         kind = "sparse_vectors" if isinstance(field, SparseField) else "vectors"
-        vectors[kind][name] = section(section(settings, kind), name) | parameters_of(field)
+        vectors[kind][name] = _shown_parameters(field, section(section(settings, kind), name))
     is_bare = vectors["vectors"].keys() == {UNNAMED} and not settings.get(_BY_NAME)
     config: Document = without(settings, *vectors, _BY_NAME, "payload_schema")
     config |= {name: defaults | section(settings, name) for name, defaults in _DEFAULTS.items()}
@@ -125,19 +134,26 @@ def describe(collection: OpenCollection) -> Document:
         "sparse_vectors": vectors["sparse_vectors"] or None,
     }
     config["optimizer_config"] = config.pop("optimizers_config")
-    states = [collection.snapshot.fields[field.name] for field in fields.values()]
-    indexes = [field.index.describe(state) for field, state in zip(fields.values(), states, strict=True)]
+    counted = [info | info["vector"]] if info["vector"] else []
+    counted += [each for name, each in info["fields"].items() if vector_name(name) in fields]
     return {
-        "status": "green" if all(index["state"] == "ready" for index in indexes) else "yellow",
+        "status": "green" if info["index"]["state"] == "ready" else "yellow",
         "optimizer_status": "ok",
         "points_count": info["count"],
-        "indexed_vectors_count": sum(s.count - i["tail"] for s, i in zip(states, indexes, strict=True)),
-        "segments_count": sum(index["segments"] for index in indexes),
+        "indexed_vectors_count": sum(each["count"] - each["index"]["tail"] for each in counted),
+        "segments_count": sum(each["index"]["segments"] for each in counted),
         "config": config | {"metadata": without(info["metadata"], KEY) or None},
         "payload_schema": {
             key: index | {"points": info["count"]} for key, index in payload_indexes.listed(settings).items()
         },
     }
+
+
+def _shown_parameters(field: AnyField, remembered: Document) -> Document:
+    """Our own API may have moved the vectors to or from the disk since."""
+    if isinstance(field, DenseField) and field.definition.settings.on_disk != wants_disk(remembered):
+        remembered = without(remembered, "memory") | {"on_disk": field.definition.settings.on_disk}
+    return remembered | parameters_of(field)
 
 
 def _each(given: Document, name: str, known: tuple[str, ...], *required: str) -> dict[str, Document]:
@@ -154,6 +170,8 @@ def _check_tuning(given: Document) -> Document:
     for name, value in given.items():
         if name in ("on_disk", "on_disk_payload"):
             check_flag(name, value)
+        elif name == "memory":
+            check_choice(name, value, ("cold", "cached", "pinned"))
         elif name in _NUMBERS:
             count_in(given, name, 0, least=0)
         elif name in _OBJECTS and not _is_unset(name, value):

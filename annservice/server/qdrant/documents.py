@@ -59,6 +59,15 @@ def placed(value: object, place: str) -> list[tuple[Any, str]]:
     return [(item, f"{place}[{at}]") for at, item in enumerate(check_list(value, place))]
 
 
+def section(document: Document, name: str) -> Document:
+    """An object in stored metadata, where our own API may have put anything."""
+    return found if isinstance(found := document.get(name), dict) else {}
+
+
+def without(document: Document, *names: str) -> Document:
+    return {name: value for name, value in document.items() if name not in names}
+
+
 def completed(collection: OpenCollection) -> Document:
     """The answer to a write."""
     return {"operation_id": collection.snapshot.generation, "status": "completed"}

@@ -1,7 +1,7 @@
 """Qdrant's filters, as our own."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import cached_property
@@ -41,6 +41,7 @@ _MATCHES = ("value", "any", "except", "text", "text_any", "phrase", "prefix", "s
 _CLAUSES = ("must", "should", "must_not", "min_should")
 _ALL_NUMBERS = {"$gte": -1.7976931348623157e308}
 _ALL_TIMES = {"$gte": "0001-01-01T00:00Z", "$lte": "9999-12-31T23:59:59.999999999Z"}
+_WORK_OF_A_CONDITION = 1 << 16
 _WORD = re.compile(r"[^\W_]+")
 
 
@@ -85,8 +86,8 @@ def is_time(path: Path) -> Clause:
     return _somewhere(path, lambda key: {key: {"$elemMatch": _ALL_TIMES}})
 
 
-def leads_on(path: Path) -> Clause:
-    """The path meets lists at its `[]` and nowhere else."""
+def fits_path(path: Path) -> Clause:
+    """The points in which the path meets a list at each `[]`, and none on the way elsewhere."""
     return _somewhere(path, lambda key: True)
 
 
@@ -108,34 +109,47 @@ class _Translator:
         self._collection = collection
         self._outer: Path = ()
         """The path of the `nested` conditions around the present one."""
-        self._copies = 0
+        self._conditions = 0
 
     @cached_property
     def _word_lengths(self) -> dict[str, range]:
         return word_lengths(self._collection)
 
     def filter(self, value: object, place: str) -> Clause:
-        given = members(value, place, _CLAUSES)
-        must, should, must_not = (self._each(given.get(name, []), f"{place}.{name}") for name in _CLAUSES[:3])
-        if "min_should" in given:
-            afford()
-            place += ".min_should"
-            rule = members(given["min_should"], place, (), "conditions", "min_count")
-            clauses = self._each(rule["conditions"], f"{place}.conditions")
-            must.append(self._at_least(count_in(rule, "min_count", 1), clauses))
-        return all_of(*must, any_of(*should) if should else True, *map(negated, must_not))
+        clauses: list[Clause] = []
+        for name, member in members(value, place, _CLAUSES).items():
+            if name == "min_should":
+                rule = members(member, f"{place}.{name}", (), "conditions", "min_count")
+                some = self._each(rule["conditions"], f"{place}.{name}.conditions")
+                clauses.append(self._at_least(count_in(rule, "min_count", 1), some))
+            elif not (some := self._each(member, f"{place}.{name}")) or name == "must":
+                clauses += some
+            else:
+                clauses += [any_of(*some)] if name == "should" else map(negated, some)
+        return all_of(*clauses)
 
     def _each(self, conditions: object, place: str) -> list[Clause]:
+        self._count(len(conditions) if isinstance(conditions, list) else 1)
         return [self._condition(*each) for each in placed(conditions, place)]
 
+    def _count(self, conditions: int) -> None:
+        """Before they are translated, since the limits of our own filters apply only afterwards."""
+        self._conditions += conditions
+        afford(_WORK_OF_A_CONDITION * self._conditions)
+        if self._conditions > MAX_FILTER_VALUES:
+            raise TooLarge(
+                f"The filter has more than {MAX_FILTER_VALUES:,} conditions, counting each way to meet a "
+                "min_should. Pass fewer."
+            )
+
     def _condition(self, value: object, place: str) -> Clause:
-        names = {name for name, member in check_object(value, place).items() if member is not None}
-        if "key" in names:
+        if (condition := check_object(value, place)).get("key") is not None:
             given = members(value, place, _TESTS, "key")
             path = parse_path(given.pop("key"), f"{place}.key")
             if not given:
                 raise InvalidInput(f"{place} has only a key. Add one of: {', '.join(_TESTS)}.")
-            return any_of(*(self._test(path, name, given[name], f"{place}.{name}") for name in given))
+            return any_of(*[self._test(path, name, given[name], f"{place}.{name}") for name in given])
+        names = {name for name, member in condition.items() if member is not None}
         if not names or not names.isdisjoint(_CLAUSES):
             return self.filter(value, place)
         name, operand = only_member(value, place, ("has_id", "has_vector", "is_empty", "is_null", "nested"))
@@ -179,25 +193,25 @@ class _Translator:
             values = [operand] if name == "value" else check_list(operand, place)
             if not {*map(type, values)} <= {str, int, bool}:
                 raise InvalidInput(f"{place} is {shown(operand)}. Match only strings, integers and booleans.")
-            test = {"$elemMatch": {"$nin": [*values, None]}} if name == "except" else {"$in": values}
-            return lambda key: {key: operand if name == "value" else test}
+            if name == "except":
+                return lambda key: {key: {"$elemMatch": {"$nin": [*values, None]}}}
+            return lambda key: {key: operand if name == "value" else {"$in": values}}
         text = check_text(operand, place)
         if name in ("prefix", "substring"):
             return lambda key: {key: {"$prefix" if name == "prefix" else "$contains": text}}
         lengths = self._word_lengths.get(key_of_path((*self._outer, *path)), ANY_LENGTH)
         words = [word for word in _WORD.findall(text) if name == "phrase" or len(word) in lengths]
         if name == "text_any":
+            self._count(len(words))
             return lambda key: any_of(*({key: {"$text": word}} for word in words))
         return lambda key: bool(words) and {key: {f"${name}": " ".join(words)}}
 
     def _at_least(self, count: int, clauses: list[Clause]) -> Clause:
-        """Each way to share the count between two halves. That repeats a clause far less often than all subsets do."""
+        """It lists the ways to share the count between two halves, which are far fewer than the subsets."""
         if not 0 < count <= len(clauses):
             return count <= 0
         if count in (1, len(clauses)):
-            self._copies += len(clauses)
-            if self._copies > MAX_FILTER_VALUES:
-                raise TooLarge("min_should has too many ways to be met. Pass fewer conditions.")
+            self._count(sum(map(_width, clauses)))
             return any_of(*clauses) if count == 1 else all_of(*clauses)
         left, right = clauses[: len(clauses) // 2], clauses[len(clauses) // 2 :]
         shares = range(max(0, count - len(right)), min(count, len(left)) + 1)
@@ -225,7 +239,7 @@ def _somewhere(path: Path, test: Test, *, is_whole: bool = False, start: int = 1
 def _some_object(key: str, inner: Clause) -> Clause:
     """The key holds a list, in which one object meets `inner`."""
     if inner is True:
-        inner = {"id": {"$nin": []}}
+        inner = {"id": {"$nin": []}}  # Any object meets this, and `$elemMatch` needs some condition.
     return inner and all_of(_is_list(key), {key: {"$elemMatch": inner}})
 
 
@@ -263,7 +277,15 @@ def _time(bound: Any, place: str) -> str:
     return time.replace(tzinfo=None).isoformat() + "Z"
 
 
-def _joined(joiner: str, neutral: bool, clauses: Iterable[Clause]) -> Clause:
+def _width(clause: Clause) -> int:
+    """How many filters `_joined` may copy out of it."""
+    return 1 if isinstance(clause, bool) else len(clause.get("$and") or clause.get("$or") or clause)
+
+
+def _joined(joiner: str, neutral: bool, clauses: Sequence[Clause]) -> Clause:
+    """A clause that is `neutral` is left out, and the opposite one decides."""
+    if len(clauses) == 1:
+        return clauses[0]
     kept: list[Filter] = []
     for clause in clauses:
         if isinstance(clause, dict):

@@ -15,6 +15,7 @@ from annservice.store.open_collection import OpenCollection
 from annservice.store.query import fetching
 
 _LIMIT = 2**64
+_WORK_OF_AN_ID = 1 << 13
 # With the sign and the padding, these sort by value, after all integers and before all UUIDs.
 _LARGE_FORM, _LARGE = "+{:020}", re.compile(r"\+[0-9]{20}")
 _GROUPS = "-".join(f"[0-9a-f]{{{length}}}" for length in (8, 4, 4, 4, 12))
@@ -33,8 +34,11 @@ def public_id(id: Id) -> Id:
 
 
 def stored_ids(collection: OpenCollection, values: object, place: str, *, new: bool = False) -> list[Id]:
-    """A string that names a point stays as it is, since our own API takes any. A `new` one must be a UUID."""
-    given = check_list(values, place)
+    """A UUID gets its usual spelling, unless our own API has written a point under this one.
+
+    For the same reason any other string may name a point. But it cannot name a `new` one.
+    """
+    afford(_WORK_OF_AN_ID * len(given := check_list(values, place)))
     ids = [_stored(value, place) for value in given]
     odd = {at: id for at, id in enumerate(given) if type(id) is str and not _CANONICAL_UUID.fullmatch(id)}
     taken = _existing(collection, [*odd.values()])
@@ -52,10 +56,8 @@ def found(
     collection: OpenCollection, ids: list[Id], with_payload: bool = False, with_vector: bool = False
 ) -> list[Point]:
     """Those that exist, each once."""
-    afford()
-    return list(
-        filter(None, fetching.get(collection, Ids(list(dict.fromkeys(ids)), with_payload), with_vector))
-    )
+    points = fetching.get(collection, Ids(list(dict.fromkeys(ids)), with_payload), with_vector)
+    return list(filter(None, points))
 
 
 def require_points(collection: OpenCollection, ids: list[Id]) -> None:

@@ -1,8 +1,7 @@
 """The bodies of `search` and `recommend`, the routes that came before `query`, rewritten for it."""
 
-from annservice.server.qdrant.documents import Document, members
+from annservice.server.qdrant.documents import Document, members, without
 from annservice.server.qdrant.records import SELECTORS
-from annservice.server.qdrant.remembered import without
 
 _SHARED = (
     *("filter", "params", "limit", "offset", "score_threshold", *SELECTORS),

@@ -26,7 +26,9 @@ def parse_path(value: object, place: str) -> Path:
     >>> parse_path('cast[]."full.name"', "key")
     ('cast', None, 'full.name')
     """
-    if not _PATH.fullmatch(text := check_text(value, place)):
+    if (text := check_text(value, place)).isidentifier():
+        return (text,)
+    if not _PATH.fullmatch(text):
         raise InvalidInput(f'{place} is {shown(text)}. Pass a path such as "author.name" or "cast[].name".')
     if len(steps := _STEP.findall(text)) > MAX_DEPTH:
         raise InvalidInput(f"{place} has more than {MAX_DEPTH} steps, and no payload is so deep. Shorten it.")
@@ -37,8 +39,8 @@ def parse_path(value: object, place: str) -> Path:
 
 def key_of_path(path: Path) -> str:
     """The key of our own filters, whose dots lead into lists as well as objects."""
-    key = ".".join(step for step in path if step is not EACH)
-    if any(step and step.startswith("$") for step in path):
+    key = ".".join([step for step in path if step is not EACH])
+    if "$" in key and any(step and step.startswith("$") for step in path):
         raise unsupported(f"the key {shown(key)} here", "Use keys that do not begin with $.")
     return key
 

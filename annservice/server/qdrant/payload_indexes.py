@@ -3,9 +3,17 @@
 from typing import Any
 
 from annservice.core.scalars import check_choice, shown
-from annservice.server.qdrant.documents import Document, completed, count_in, members, unsupported
+from annservice.server.qdrant.documents import (
+    Document,
+    completed,
+    count_in,
+    members,
+    section,
+    unsupported,
+    without,
+)
 from annservice.server.qdrant.paths import key_of_path, parse_path
-from annservice.server.qdrant.remembered import recalled, remember, section, without
+from annservice.server.qdrant.remembered import recalled, remember
 from annservice.store.open_collection import OpenCollection
 
 ANY_LENGTH = range(1 << 62)
@@ -28,7 +36,7 @@ _WORDS: dict[str, Any] = {
 
 def create(collection: OpenCollection, body: Document) -> Document:
     given = members(body, "the body", (), "field_name", "field_schema")
-    parse_path(key := given["field_name"], "field_name")
+    _filters_key(key := given["field_name"])
     if isinstance(schema := given["field_schema"], dict):
         params = members(schema, "field_schema", (*_TUNING, *_WORDS), "type")
         for name in params.keys() & _WORDS.keys():
@@ -56,10 +64,14 @@ def listed(settings: Document) -> dict[str, Document]:
 def word_lengths(collection: OpenCollection) -> dict[str, range]:
     """By key. A text index leaves words of other lengths out, and so they are not asked for."""
     return {
-        key_of_path(parse_path(key, "field_name")): lengths
+        _filters_key(key): lengths
         for key, index in listed(recalled(collection)).items()
         if (lengths := _lengths(section(index, "params"))) != ANY_LENGTH
     }
+
+
+def _filters_key(field_name: object) -> str:
+    return key_of_path(parse_path(field_name, "field_name"))
 
 
 def _lengths(params: Document) -> range:

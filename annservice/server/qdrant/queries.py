@@ -19,7 +19,7 @@ from annservice.model.names import check_name
 from annservice.model.ranking import by_marginal_relevance
 from annservice.model.records import Hit, Id
 from annservice.server.qdrant.documents import Document, count_in, members, unsupported
-from annservice.server.qdrant.filters import Clause, all_of, is_among, leads_on, negated, parsed
+from annservice.server.qdrant.filters import Clause, all_of, fits_path, is_among, negated, parsed
 from annservice.server.qdrant.ids import found, stored_ids
 from annservice.server.qdrant.paths import key_of_path, parse_path
 from annservice.server.qdrant.reading import OrderBy, bounded, listed, page
@@ -46,12 +46,11 @@ def query(database: LocalDatabase, collection: OpenCollection, body: object) -> 
     stage, clause = stage._replace(limit=offset + stage.limit), _without(reader.examples)
     if stage.query is None or isinstance(stage.query, OrderBy):
         afford()
-        records = listed(
-            collection, _candidates(collection, stage, clause), stage.limit, selectors, stage.query
-        )
+        clause = _candidates(collection, stage, clause)
+        records = listed(collection, clause, stage.limit, selectors, stage.query)
         return [record | {"version": 0, "score": 1.0} for record in records[offset:]]
-    shape = {"with_payload": selectors.with_payload, "with_vector": selectors.with_vector}
-    return _scored(stage, _hits(collection, stage, clause, shape, selectors.decode)[offset:], selectors)
+    hits = _hits(collection, stage, clause, selectors.fetched, selectors.decode)
+    return _scored(stage, hits[offset:], selectors)
 
 
 def groups(database: LocalDatabase, collection: OpenCollection, body: object) -> Document:
@@ -61,9 +60,9 @@ def groups(database: LocalDatabase, collection: OpenCollection, body: object) ->
     stage = reader.stage(given)
     if not isinstance(stage.query, Nearest | Fusion) or getattr(stage.query, "mmr", None):
         raise unsupported("groups with mmr, with order_by or without a query", "Search by a vector, or fuse.")
-    clause = all_of(_without(reader.examples), leads_on(path), negated(is_among(path, [True, False, None])))
-    shape = {"with_payload": selectors.with_payload, "with_vector": selectors.with_vector}
-    hits = _hits(collection, stage, clause, shape | {"group_by": key_of_path(path), "group_size": size})
+    clause = all_of(_without(reader.examples), fits_path(path), negated(is_among(path, [True, False, None])))
+    shape = selectors.fetched | {"group_by": key_of_path(path), "group_size": size}
+    hits = _hits(collection, stage, clause, shape)
     made = [
         {"id": id, "hits": _scored(stage, list(some), selectors)}
         for id, some in groupby(hits, attrgetter("group"))
@@ -83,7 +82,7 @@ def _look_up(database: LocalDatabase, value: object, made: list[Document]) -> No
     with database.hold(check_name(given["collection"])) as other:
         selectors = Selectors(other, given, with_payload=True)
         ids = stored_ids(other, [group["id"] for group in named], "the groups")
-        records = {key_of(p.id): selectors.record(p) for p in found(other, ids, *selectors.parts)}
+        records = {key_of(p.id): selectors.record(p) for p in found(other, ids, **selectors.fetched)}
     for group, id in zip(named, ids, strict=True):
         group["lookup"] = records.get(key_of(id))
 
@@ -105,7 +104,7 @@ def _scored(stage: Stage, hits: list[Hit], selectors: Selectors) -> list[Documen
 
 
 def _candidates(collection: OpenCollection, stage: Stage, outer: Clause) -> Clause:
-    """The points that a stage may rank, if it is no fusion."""
+    """The points that a stage may rank, if it is no fusion. `outer` has the filters of the stages around it."""
     clause = stage.filter if outer is True else all_of(outer, stage.filter)
     if not stage.prefetches:
         return clause
@@ -123,8 +122,9 @@ def _ids(collection: OpenCollection, stage: Stage, outer: Clause) -> list[Id]:
 def _hits(
     collection: OpenCollection, stage: Stage, outer: Clause, shape: Document, decode: Decode = orjson.loads
 ) -> list[Hit]:
+    """`shape` has the options of our own search that say what its hits hold, and how they are grouped."""
     if isinstance(stage.query, Fusion):
-        hits = fusing.query(collection, _fused(collection, stage, outer, shape)).hits
+        hits = fusing.query(collection, _fused(collection, stage, outer, shape), decode).hits
         return [hit for hit in hits if stage.threshold is None or -hit.distance >= stage.threshold]
     assert isinstance(stage.query, Nearest)
     if (mmr := stage.query.mmr) is None:

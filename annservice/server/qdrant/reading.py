@@ -14,9 +14,9 @@ from annservice.server.qdrant.filters import (
     Clause,
     all_of,
     any_of,
+    fits_path,
     in_range,
     is_time,
-    leads_on,
     parsed,
     translate,
     utc_time,
@@ -66,7 +66,7 @@ def retrieve(collection: OpenCollection, body: Document) -> list[Document]:
     given = members(body, "the body", SELECTORS, "ids")
     selectors = Selectors(collection, given, with_payload=True)
     ids = stored_ids(collection, given["ids"], "ids")
-    return list(map(selectors.record, found(collection, ids, *selectors.parts)))
+    return list(map(selectors.record, found(collection, ids, **selectors.fetched)))
 
 
 def get_point(collection: OpenCollection, id: str) -> Document:
@@ -78,10 +78,8 @@ def get_point(collection: OpenCollection, id: str) -> Document:
 
 def scroll(collection: OpenCollection, body: Document) -> Document:
     given = members(body, "the body", ("filter", "limit", "offset", "order_by", *SELECTORS))
-    selectors, limit = (
-        Selectors(collection, given, with_payload=True),
-        count_in(given, "limit", DEFAULT_LIMIT),
-    )
+    selectors = Selectors(collection, given, with_payload=True)
+    limit = count_in(given, "limit", DEFAULT_LIMIT)
     clause = translate(collection, given.get("filter"))
     if "order_by" in given:
         if "offset" in given:
@@ -92,9 +90,9 @@ def scroll(collection: OpenCollection, body: Document) -> Document:
     if "offset" in given:
         # An offset is the first id of its page, and a cursor the last of the page before.
         start = stored_ids(collection, [given["offset"]], "offset")
-        points = page(collection, all_of({"$id": start}, clause), 1, *selectors.parts)
+        points = page(collection, all_of({"$id": start}, clause), 1, **selectors.fetched)
         cursor = fetching.cursor_after(start[0])
-    points += page(collection, clause, limit + 1 - len(points), *selectors.parts, cursor=cursor)
+    points += page(collection, clause, limit + 1 - len(points), **selectors.fetched, cursor=cursor)
     following = public_id(points[limit].id) if len(points) > limit else None
     return {"points": list(map(selectors.record, points[:limit])), "next_page_offset": following}
 
@@ -148,7 +146,7 @@ def facet(collection: OpenCollection, body: Document) -> Document:
     check_flag("exact", given.get("exact", True))
     path, limit = parse_path(given["key"], "key"), count_in(given, "limit", DEFAULT_LIMIT)
     key = check_key("key", key_of_path(path))
-    filter, asked = parsed(all_of(translate(collection, given.get("filter")), leads_on(path))), limit
+    filter, asked = parsed(all_of(translate(collection, given.get("filter")), fits_path(path))), limit
     while True:
         # Qdrant counts no null and no fraction, so those make room for further values.
         values = fetching.facets(collection, Facets(key, filter, min(asked, MAX_HITS + 1)))

@@ -21,7 +21,7 @@ _CHOOSERS = {"include": including, "exclude": excluding}
 
 
 class Selectors:
-    """`parts` says whether to fetch payloads and vectors, and `record` keeps what was asked of them."""
+    """`fetched` says whether to fetch payloads and vectors, and `record` keeps what was asked of them."""
 
     def __init__(self, collection: OpenCollection, given: Document, with_payload: bool) -> None:
         """`with_payload` is the route's default."""
@@ -40,7 +40,7 @@ class Selectors:
         else:
             fields = vector_fields(collection) if check_flag("with_vector", vectors) else {}
         self.with_vector = vectors is not False
-        self.parts = self.with_payload, self.with_vector
+        self.fetched: Document = {"with_payload": self.with_payload, "with_vector": self.with_vector}
         self._writers = [(name, field, value_writer(field)) for name, field in fields.items()]
 
     def record(self, point: Point | Hit) -> Document:

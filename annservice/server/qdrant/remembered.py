@@ -1,9 +1,9 @@
-"""The settings that have no effect and must be shown back. They are kept in the collection's metadata."""
+"""The settings that clients expect to be shown as they gave them. They are kept in the collection's metadata."""
 
 from collections.abc import Callable
 
 from annservice.core.concurrency.hurry import afford
-from annservice.server.qdrant.documents import Document
+from annservice.server.qdrant.documents import Document, section, without
 from annservice.store import editing
 from annservice.store.open_collection import OpenCollection
 
@@ -22,12 +22,3 @@ def remember(collection: OpenCollection, edit: Callable[[Document], Document]) -
 def with_settings(metadata: Document, settings: Document) -> Document:
     kept = {name: value for name, value in settings.items() if value != {} and value is not None}
     return without(metadata, KEY) | ({KEY: kept} if kept else {})
-
-
-def section(document: Document, name: str) -> Document:
-    """Our own API may have put anything there."""
-    return found if isinstance(found := document.get(name), dict) else {}
-
-
-def without(document: Document, *names: str) -> Document:
-    return {name: value for name, value in document.items() if name not in names}

@@ -29,6 +29,7 @@ API_VERSION = "1.20.0"
 
 _SHARED = {"/healthz": ("/healthz", "/livez"), "/readyz": ("/readyz",), "/metrics": ("/metrics",)}
 _Rewrite = Callable[[Any], Document]
+_Run = Callable[[LocalDatabase, OpenCollection, Any], Any]
 
 
 def create_router(service: Service, own: Iterable[Route]) -> Router:
@@ -53,14 +54,15 @@ def create_router(service: Service, own: Iterable[Route]) -> Router:
     read, long, write, status = service.read_pool, service.long_pool, service.write_pool, service.status_pool
     # Routes are tried in order, so the one that must be cheapest comes first.
     add("POST ~/points/query", read, _query, brief=True)
-    add("POST ~/points/query/batch", long, _query_batch)
+    add("POST ~/points/query/batch", long, partial(_batch, _query))
     add("POST ~/points/query/groups", read, queries.groups)
     for name, rewrite in (("search", older.search), ("recommend", older.recommend)):
-        add(f"POST ~/points/{name}", read, partial(_older, queries.query, rewrite), brief=True)
-        add(f"POST ~/points/{name}/batch", long, partial(_older_batch, rewrite))
+        one = partial(_older, queries.query, rewrite)
+        add(f"POST ~/points/{name}", read, one, brief=True)
+        add(f"POST ~/points/{name}/batch", long, partial(_batch, one))
         add(f"POST ~/points/{name}/groups", read, partial(_older, queries.groups, rewrite))
-    add("POST ~/points", read, reading.retrieve)
-    add("GET ~/points/{id}", read, reading.get_point)
+    add("POST ~/points", read, reading.retrieve, brief=True)
+    add("GET ~/points/{id}", read, reading.get_point, brief=True)
     add("POST ~/points/scroll", read, reading.scroll)
     add("POST ~/points/count", read, reading.count, brief=True)
     add("POST ~/facet", read, reading.facet)
@@ -127,33 +129,17 @@ def _query(database: LocalDatabase, collection: OpenCollection, body: object) ->
     return {"points": queries.query(database, collection, body)}
 
 
-def _query_batch(
-    database: LocalDatabase, collection: OpenCollection, body: Document
-) -> list[orjson.Fragment]:
-    return _each_search(body, partial(_query, database, collection))
-
-
 def _older(
-    run: Callable[..., Any],
-    rewrite: _Rewrite,
-    database: LocalDatabase,
-    collection: OpenCollection,
-    body: object,
+    run: _Run, rewrite: _Rewrite, database: LocalDatabase, collection: OpenCollection, body: object
 ) -> Any:
     return run(database, collection, rewrite(body))
 
 
-def _older_batch(
-    rewrite: _Rewrite, database: LocalDatabase, collection: OpenCollection, body: Document
-) -> list[orjson.Fragment]:
-    return _each_search(body, partial(_older, queries.query, rewrite, database, collection))
-
-
-def _each_search(body: Document, run: Callable[[object], Any]) -> list[orjson.Fragment]:
+def _batch(run: _Run, database: LocalDatabase, collection: OpenCollection, body: Document) -> list[Any]:
     """Each answer is encoded at once, so that the limit on an answer's size holds for all of them together."""
     answers, size = [], 0
     for search in check_list(members(body, "the body", (), "searches")["searches"], "searches"):
-        answer = orjson.dumps(run(search), option=orjson.OPT_SERIALIZE_NUMPY)
+        answer = orjson.dumps(run(database, collection, search), option=orjson.OPT_SERIALIZE_NUMPY)
         check_payload_bytes(size := size + len(answer))
         answers.append(orjson.Fragment(answer))
     return answers

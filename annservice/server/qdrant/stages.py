@@ -81,6 +81,8 @@ class StageReader:
         prefetches = []
         if "prefetch" in given:
             prefetches = [self._prefetch(*each) for each in placed(given["prefetch"], "prefetch")]
+        if prefetches and "query" not in given:
+            raise InvalidInput("A prefetch needs a query beside it, which ranks its points. Add one.")
         threshold = given.get("score_threshold")
         return Stage(
             self._query(given, len(prefetches)) if "query" in given else None,

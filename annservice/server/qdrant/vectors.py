@@ -27,7 +27,7 @@ MEANINGFUL = ("size", "distance", "multivector_config", "modifier")
 
 
 class Distance(NamedTuple):
-    """A score is `shift` + `sign` · our distance."""
+    """Qdrant's name of a metric. Its score is `shift` + `sign` · our distance."""
 
     name: str
     shift: float
@@ -105,12 +105,17 @@ def dense_definition(given: Document, place: str) -> Document:
     metric = _METRICS[check_choice(f"{place}.distance", given["distance"], list(_METRICS))]
     settings = {"dim": given["size"], "metric": metric.name, "dtype": dtype}
     if "multivector_config" not in given:
-        return {"type": DenseField.type, **settings}
+        return {"type": DenseField.type, **settings, "on_disk": wants_disk(given)}
     comparator = members(given["multivector_config"], f"{place}.multivector_config", (), "comparator")
     check_choice("comparator", comparator["comparator"], ["max_sim"])
     if metric is L2:
         raise unsupported(f"the Euclid distance for the multivectors in {place}", "Pass Cosine or Dot.")
     return {"type": MultiField.type, **settings}
+
+
+def wants_disk(params: Document) -> bool:
+    """`memory` is the successor of `on_disk`, and overrules it."""
+    return params["memory"] == "cold" if "memory" in params else bool(params.get("on_disk"))
 
 
 def sparse_definition(given: Document, place: str) -> Document:

@@ -68,6 +68,36 @@ def test_tuning_is_kept_in_the_collection_and_shown_back(client, db, name):
     assert info.payload_schema["cast[].age"].params.lookup is False
 
 
+def test_on_disk_and_memory_move_the_vectors(client, db, name):
+    def placed():
+        settings, shown = (
+            db.collection(name).info()["settings"],
+            client.get_collection(name).config.params.vectors,
+        )
+        ours = settings["on_disk"], settings["fields"]["b"]["on_disk"]
+        return ours, [(shown[each].on_disk, shown[each].memory) for each in ("", "b")]
+
+    plain = {"size": 2, "distance": "Dot", "on_disk": True}
+    config = {"": plain, "b": plain | {"memory": "cached"}, "c": plain | {"multivector_config": MAX_SIM}}
+    client.create_collection(name, {each: models.VectorParams(**params) for each, params in config.items()})
+    assert placed() == ((True, False), [(True, None), (True, "cached")])
+    client.update_collection(name, vectors_config={"b": {"memory": "cold"}, "c": {"on_disk": False}})
+    client.update_collection(name, vectors_config={"": {"hnsw_config": {"m": 8}}})
+    assert placed() == ((True, True), [(True, None), (True, "cold")])
+    client.update_collection(name, vectors_config={"": {"on_disk": False}})
+    db.collection(name).configure(field="b", on_disk=False)
+    assert placed() == ((False, False), [(False, None), (False, None)])
+
+
+def test_the_info_counts_the_vectors_of_all_fields_but_no_text(client, db, name):
+    own = db.create_collection(name, dim=1, fields={"b": {"type": "dense", "dim": 1}, "t": {"type": "text"}})
+    own.upsert([1, 2], [[1], [2]], [{"t": "a"}] * 2, fields={"b": [[1], None]})
+    own.optimize()
+    own.upsert([3], [[3]])
+    info = client.get_collection(name)
+    assert (info.points_count, info.indexed_vectors_count, info.segments_count) == (3, 3, 2)
+
+
 def test_float16_rounds_the_stored_vectors(client, name):
     half = {"size": 1, "distance": "Dot", "datatype": "float16"}
     config = {

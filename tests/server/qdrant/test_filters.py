@@ -124,6 +124,23 @@ def test_many_of_many_conditions(things, rest):
     assert rest.post(f"/collections/{things.name}/points/count", json=hopeless).status_code == 413
 
 
+WIDE = {"must": [{"key": "a", "match": {"value": 1}}] * 2000}
+
+
+@pytest.mark.parametrize(
+    "filter",
+    [
+        {"must": [{}] * 100_001},
+        {"must": {"key": "a", "match": {"text_any": "a " * 100_001}}},
+        {"min_should": {"conditions": [WIDE, *WIDE["must"][:23]], "min_count": 12}},
+    ],
+    ids=["conditions", "words", "copies"],
+)
+def test_a_filter_past_the_limit_is_refused_before_it_is_built(things, rest, filter):
+    answer = rest.post(f"/collections/{things.name}/points/count", json={"filter": filter})
+    assert (answer.status_code, "100,000 conditions" in answer.text) == (413, True)
+
+
 def test_a_text_index_leaves_out_words_of_other_lengths(client, name):
     client.create_collection(name, {})
     client.upsert(name, [models.PointStruct(id=1, vector={}, payload={"title": "Red fox"})])

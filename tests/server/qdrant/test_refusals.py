@@ -60,6 +60,7 @@ def must(condition):
             {"field_name": "t", "field_schema": {"type": "text", "stopwords": "english"}},
             "stopwords",
         ),
+        ("PUT ~/index", {"field_name": "$t", "field_schema": {"type": "text", "min_token_len": 2}}, "$t"),
         ("PUT ~/points", {"points": POINTS, "shard_key": "a"}, "shard_key"),
         ("PUT ~/points", {"points": [{"id": 1, "vector": {"text": "a", "model": "m"}}]}, "inference"),
         ("POST ~/points/delete", must({"key": "n", "geo_radius": GEO}), "geo_radius"),
@@ -92,6 +93,19 @@ def test_what_is_not_built_is_refused_by_name(send, line, body, named):
     assert named in answer.json()["status"]["error"]
     assert send("POST ~/points/count").json()["result"] == {"count": 2}
     assert send("GET ~-new/exists").json()["result"] == {"exists": False}
+
+
+@pytest.mark.parametrize(
+    ("line", "body", "named"),
+    [
+        ("POST ~/points/query", {"prefetch": NEAR}, "needs a query"),
+        ("POST ~/points/query", NEAR | {"prefetch": {"prefetch": NEAR}}, "needs a query"),
+        ("PATCH ~", {"hnsw_config": {"memory": "hot"}}, "cold, cached, pinned"),
+    ],
+)
+def test_what_qdrant_refuses_is_refused(send, line, body, named):
+    answer = send(line, body)
+    assert (answer.status_code, named in answer.json()["status"]["error"]) == (400, True)
 
 
 def test_a_route_that_is_not_built_is_named(send):
