@@ -26,7 +26,7 @@ _SEALING, _MERGING = TaskPool("sealing", 4), TaskPool("merging", 4)
 
 
 class IdleWork:
-    """What an index does once writes have paused and nothing is left to merge. This is nothing."""
+    """What an index does once writes have paused and nothing is left to merge. By default it does nothing."""
 
     @property
     def busy(self) -> bool:
@@ -37,7 +37,7 @@ class IdleWork:
         return False
 
     def swapping(self, preview: Callable[[], Any]) -> AbstractContextManager[dict[str, Any]]:
-        """The part of it that cannot wait until after a merge. See `writer.Swapping`."""
+        """The work that must be committed together with a merge. See `writer.Swapping`."""
         return nullcontext({})
 
     def stop(self, wait: bool) -> None:
@@ -133,7 +133,7 @@ class MergeScheduler(Generic[S]):
 
     @contextmanager
     def _writer_waiting(self) -> Iterator[None]:
-        """That is no pause in the writes, however long it takes."""
+        """While a writer builds, however long that takes, the writes do not count as having paused."""
         self._last_write = math.inf
         try:
             yield
@@ -179,6 +179,7 @@ class MergeScheduler(Generic[S]):
         return _POLL_SECONDS if self._quick_lock.locked() else self._work_quickly()
 
     def _work_quickly(self) -> float | None:
+        """Seal the tail, and make one small merge."""
         with self._quick_lock:
             with self._seal_lock:
                 self._seal_down_to(SEAL_ROWS)
@@ -187,6 +188,10 @@ class MergeScheduler(Generic[S]):
         return 0.0 if merged else None
 
     def _work_slowly(self) -> float | None:
+        """Make one merge of any size, or else do some idle work.
+
+        The index counts as `settled` when writes pause, and now and then even if they never do.
+        """
         if self._slow_lock.locked():
             return _POLL_SECONDS
         now = time.monotonic()
