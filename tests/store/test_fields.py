@@ -4,6 +4,7 @@ import sqlite3
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ import annservice
 from annservice import Corrupt, InvalidInput
 from annservice.model.records import Batch
 from annservice.store import editing
+from annservice.store.disk import points
 from annservice.store.fields.text import TextField
 
 TEXT, IMAGE = {"type": "text"}, {"type": "dense", "dim": 2}
@@ -243,3 +245,13 @@ def test_the_totals_have_all_the_work_of_a_query_and_outlast_a_field(docs):
     assert work["verified"] == docs.count({"$has": "vector"}) + docs.count({"$has": "image"})
     docs.drop_field("image")
     assert docs.work() == work
+
+
+def test_the_work_of_changing_many_texts_grows_with_their_number(db, monkeypatch):
+    monkeypatch.setattr(points, "ROWS_AT_ONCE", 1)
+    docs = db.create_collection("docs", fields={"text": TEXT})
+    docs.upsert(range(200), None, [{"text": "old"}] * 200)
+    with mock.patch.object(np, "isin", wraps=np.isin) as isin:
+        docs.set_payload(range(200), {"text": "new"})
+    assert isin.call_count < 200
+    assert (found(docs, "old"), found(docs, "new")) == ([], list(range(200)))
