@@ -15,7 +15,7 @@ from annservice.core.scalars import shown
 from annservice.core.vectors import check_vector, check_vectors
 from annservice.model.filters import parse_filter
 from annservice.model.ids import check_id
-from annservice.model.payloads import encode_metadata, time_as_text
+from annservice.model.payloads import as_json, encode_metadata
 from annservice.model.queries import check_rerank, check_searches, within
 from annservice.model.records import Vector, Vectors
 from annservice.model.sparse import holds_sparse, sparse_rows
@@ -107,17 +107,17 @@ def unless_none(**members: Any) -> dict[str, Any]:
 def member(name: str, value: Any) -> bytes:
     # orjson would turn NaN into null, which means "the default". This sends it on, to be refused by name.
     try:
-        return json.dumps(value, default=_as_json).encode()
+        return json.dumps(value, default=_encodable).encode()
     except (TypeError, ValueError, RecursionError):
         raise InvalidInput(f"{name} is {shown(value)}. Pass a JSON value.") from None
 
 
-def _as_json(value: object) -> Any:
+def _encodable(value: object) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, Mapping):
         return dict(value)
-    return time_as_text(value)
+    return as_json(value)
 
 
 def json_list(items: Iterable[bytes]) -> bytes:

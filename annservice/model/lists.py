@@ -48,10 +48,6 @@ def counting_gaps(name: str, present: Array | None) -> Iterator[None]:
         raise type(error)(row.sub(lambda found: str(places[int(found[0])]), str(error), 1)) from None
 
 
-def check_one_each(values: list[Any], name: str, vectors: int) -> None:
-    common_size({"vectors": vectors}, **{name: values})
-
-
 def common_size(columns: Mapping[str, int], **lists: list[Any] | None) -> int:
     """The number of points in a batch, given the lengths of its columns and those of its lists that there are."""
     sizes = {**columns, **{name: len(each) for name, each in lists.items() if each is not None}}

@@ -15,7 +15,7 @@ import orjson
 
 from annservice.core.errors import InvalidInput, TooLarge
 from annservice.core.scalars import shown
-from annservice.model.lists import as_list, check_one_each
+from annservice.model.lists import as_list, common_size
 from annservice.model.records import Payload
 
 MAX_PAYLOAD_BYTES = 1 << 20
@@ -32,11 +32,17 @@ def encode_payload(payload: object, name: str = "payload") -> bytes:
     if not isinstance(payload, dict):
         raise InvalidInput(f'{name} is {shown(payload)}. Pass a JSON object, such as {{"year": 1999}}.')
     try:
-        encoded = orjson.dumps(payload, default=time_as_text, option=_JSON_TYPES_ONLY)
+        encoded = orjson.dumps(payload, default=as_json, option=_JSON_TYPES_ONLY)
     except TypeError:
         encoded = None
-    # orjson writes NaN as null, so a null calls for the slow walk, as do enough brackets to nest too deep.
-    if encoded is None or b"null" in encoded or encoded.count(b"{") + encoded.count(b"[") > MAX_DEPTH:
+    # The slow walk judges a null, which is how orjson writes NaN, enough brackets to nest too deep, and a line
+    # break, which only an `orjson.Fragment` can bring.
+    if (
+        encoded is None
+        or b"null" in encoded
+        or encoded.count(b"{") + encoded.count(b"[") > MAX_DEPTH
+        or b"\n" in encoded
+    ):
         encoded = orjson.dumps(_plain(payload, name, 1))
     if len(encoded) > MAX_PAYLOAD_BYTES:
         raise TooLarge(
@@ -51,7 +57,7 @@ def encode_payloads(payloads: object, count: int) -> list[bytes] | None:
     if payloads is None:
         return None
     listed = as_list(payloads, "payloads", "JSON objects")
-    check_one_each(listed, "payloads", count)
+    common_size({"vectors": count}, payloads=listed)
     return [encode_payload(payload, f"payloads[{row}]") for row, payload in enumerate(listed)]
 
 
@@ -65,10 +71,12 @@ def check_keys(keys: object) -> list[str]:
     return [_check_key(key, "keys") for key in listed]
 
 
-def time_as_text(value: object) -> str:
-    """The `default` of a JSON encoder. pandas' missing time is a `date` too, but one that equals nothing."""
-    if isinstance(value, date) and value == value:
+def as_json(value: object) -> Any:
+    """The `default` of a JSON encoder: what stands for a time, a UUID or an enum's member."""
+    if isinstance(value, date) and value == value:  # pandas' missing time is a `date` that equals nothing.
         return value.isoformat()
+    if isinstance(value, Enum | UUID):
+        return value.value if isinstance(value, Enum) else str(value)
     raise TypeError
 
 
@@ -96,7 +104,7 @@ def json_scalar(value: Any, name: str) -> str | float | bool | None:
         fix = "JSON has no such number: pass a finite one, or null."
     else:
         with suppress(TypeError):
-            return time_as_text(value)
+            return json_scalar(as_json(value), name)
         fix = "Pass a JSON value: a string, number, boolean, null, list or object."
     raise InvalidInput(f"{name} is {shown(value)}. {fix}")
 
@@ -138,8 +146,8 @@ def _check_key(key: object, name: str) -> str:
 def _plain(value: Any, name: str, depth: int) -> Any:
     if isinstance(value, np.ndarray):
         value = value.tolist()
-    elif isinstance(value, Enum | UUID):  # orjson has no way to refuse these, so both ways take them.
-        return _plain(value.value if isinstance(value, Enum) else str(value), name, depth)
+    elif isinstance(value, Enum):  # Its value may be a list.
+        return _plain(value.value, name, depth)
     if not isinstance(value, dict | list | tuple):
         return json_scalar(value, name)
     if depth > MAX_DEPTH:

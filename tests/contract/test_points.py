@@ -4,6 +4,7 @@ import enum
 import uuid
 
 import numpy as np
+import orjson
 import pandas as pd
 import pytest
 
@@ -186,6 +187,12 @@ def test_enum_members_and_uuids_are_stored_as_their_values(plane):
     ids = plane.upsert([north, 1], [[0, 1], [1, 0]], [payload, payload | {"note": None}])
     assert list(map(repr, ids)) == ["'north'", "1"]
     assert [point.payload for point in plane.get(["north", 1])] == [stored, stored | {"note": None}]
+    assert plane.count(payload) == plane.count({"key": {"$in": [payload["key"]]}}) == 2
+
+
+def test_json_that_is_encoded_already_cannot_break_the_stored_lines(plane):
+    with pytest.raises(InvalidInput, match=r"payloads\[0\]\['raw'\] is .* Pass a JSON value"):
+        plane.upsert([1], [[0, 1]], [{"raw": orjson.Fragment(b"[1,\n2]")}])
 
 
 def test_the_columns_of_a_data_frame_go_in_as_they_are(db):
