@@ -7,7 +7,6 @@ Columns are built from a snapshot with no lock held. The edits that they lack ar
 lock it is only left to put those rows into the patch.
 """
 
-import itertools
 import logging
 import threading
 import weakref
@@ -25,10 +24,9 @@ from annservice.core.errors import Error
 from annservice.core.files import file_errors
 from annservice.core.segments.segment import Part, Segment
 from annservice.core.segments.storage import remove_file
-from annservice.model.filters import MAX_INDEXED_KEYS
 from annservice.store.disk.catalog import Catalog
 from annservice.store.fields.schema import COVERING
-from annservice.store.patching import NOTHING, Columns, Patcher, most_edits, place
+from annservice.store.patching import NOTHING, TAIL, Columns, Patcher, RecentKeys, most_edits, place
 from annservice.store.payload import files
 from annservice.store.payload.column import Column
 from annservice.store.payload.index import PayloadIndex
@@ -48,7 +46,7 @@ class Indexer(Patcher):
     def __init__(self, collection: _Collection, folder: Path | None) -> None:
         super().__init__(collection.catalog, folder)
         self._collection = collection
-        self._clock, self._last_used = itertools.count(), dict[str, int]()
+        self._recent = RecentKeys()
         self._prepared: weakref.WeakKeyDictionary[Segment, dict[str, Column]] = weakref.WeakKeyDictionary()
         self._task = BackgroundTask(f"payload indexing of {collection.name}", self.tidy)
         self._start_idle()
@@ -68,8 +66,7 @@ class Indexer(Patcher):
 
         Hold no lock. Only calls that want the same keys wait.
         """
-        for key in keys:
-            self._last_used[key] = next(self._clock)
+        self._recent.note(keys)
         while not (snapshot := self._collection.snapshot).is_indexed(keys, fields):
             afford()
             with ExitStack() as held:
@@ -99,14 +96,13 @@ class Indexer(Patcher):
                         self._prepared[segment] = columns
 
     def following(self, snapshot: Snapshot, edited: Array = NOTHING) -> Snapshot:
-        """The next snapshot with its payload index, which is still that of the last. The caller holds the lock."""
+        """Bring the next snapshot's payload indexes up to date from the last one's, which it has. Hold the lock."""
         if keys := snapshot.payload.keys:
             ledger = self._catalog.ledger
-            known = {place(part) for index in snapshot.indexes.values() for part in index.parts}
+            indexed = {place(part) for index in snapshot.indexes.values() for part in index.parts} - {TAIL}
+            segments = {name for state in snapshot.fields.values() for name in state.segment_names}
             is_long = len(edited) and ledger.edits - ledger.edits_logged_from > most_edits(snapshot)
-            if is_long or known - {"tail"} != {
-                s for state in snapshot.fields.values() for s in state.segment_names
-            }:
+            if is_long or indexed != segments:
                 self._task.wake()
         return self._indexed(snapshot, keys, {}, edited)
 
@@ -146,14 +142,10 @@ class Indexer(Patcher):
 
     def _install(self, built: Columns, wanted: Collection[str], fields: Collection[str] = ()) -> Snapshot:
         with self._collection.lock:
-            snapshot, used = self._collection.snapshot, self._last_used.copy()
-            keys = sorted(
-                {*snapshot.payload.keys, *wanted}, key=lambda key: (key in wanted, used.get(key, -1))
-            )
-            self._last_used = {key: used.get(key, -1) for key in keys[-MAX_INDEXED_KEYS:]}
-            snapshot = self._collection.snapshot = self._indexed(
-                snapshot, keys[-MAX_INDEXED_KEYS:], built, wanted=dict.fromkeys(fields, wanted)
-            )
+            snapshot = self._collection.snapshot
+            keys = self._recent.choose(snapshot.payload.keys, wanted)
+            snapshot = self._indexed(snapshot, keys, built, wanted=dict.fromkeys(fields, wanted))
+            self._collection.snapshot = snapshot
         if wanted:
             self._task.wake()
         return snapshot
@@ -170,12 +162,12 @@ class Indexer(Patcher):
         return self._prepared.pop(part.data, {}) | dict(known)
 
     def _save(self) -> None:
+        """Make the files those of the present columns, and drop the logged edits that no column lacks."""
         with self._collection.lock:
             held, ledger = list(columns_of(self._collection.snapshot)), self._catalog.ledger
             prepared = [column for columns in self._prepared.values() for column in columns.values()]
-            needed = min(
-                [ledger.edits, *self._builds, *(c.edits for c in [*prepared, *(c for *_, c in held)])]
-            )
+            in_use = [*prepared, *(column for *_, column in held)]
+            needed = min([ledger.edits, *self._builds, *(column.edits for column in in_use)])
         wanted = {files.file_name(segment, key): column.edits for segment, key, column in held}
         if self._folder and wanted != self._saved:
             # It makes sure that the folder is ours, and that no earlier release will edit payloads behind the files.

@@ -5,7 +5,7 @@ from annservice.core.errors import TooLarge
 from annservice.model.requests import MAX_HITS
 
 MAX_COORDINATES = 1 << 24
-MAX_PAYLOAD_BYTES = 256 << 20
+_MOST_PAYLOAD_BYTES = 256 << 20
 _WORK_OF_A_NUMBER = 512
 
 
@@ -36,8 +36,8 @@ def check_numbers(field: str, numbers: int) -> None:
 
 
 def check_payload_bytes(size: int) -> None:
-    if size > MAX_PAYLOAD_BYTES:
+    if size > _MOST_PAYLOAD_BYTES:
         raise TooLarge(
-            f"The payloads pass the limit of {MAX_PAYLOAD_BYTES >> 20} MiB in one answer. "
+            f"The payloads pass the limit of {_MOST_PAYLOAD_BYTES >> 20} MiB in one answer. "
             "Ask for fewer points at a time, or leave the payloads out."
         )

@@ -1,5 +1,6 @@
 """Makes a snapshot's payload indexes from those of the last: columns for new segments, and patches for new rows."""
 
+import itertools
 import logging
 from abc import ABC, abstractmethod
 from collections import defaultdict
@@ -14,7 +15,7 @@ from annservice.core.errors import Corrupt
 from annservice.core.segments.segment import Part, Rows
 from annservice.model.filters import MAX_INDEXED_KEYS
 from annservice.store.disk.catalog import Catalog
-from annservice.store.disk.points import ROWS_AT_ONCE
+from annservice.store.disk.points import chunks
 from annservice.store.fields.schema import COVERING
 from annservice.store.payload import files
 from annservice.store.payload.column import Column, Entries
@@ -28,8 +29,29 @@ Columns = Mapping[str, Mapping[str, Column]]
 _LEAST_EDITS, _EDITED_SHARE = 512, 1 / 256
 """Every filter tests all of the patch, so the columns are made anew once it is longer than both of these."""
 NOTHING = np.empty(0, np.int64)
+TAIL = "tail"
 _NO_KEYS, _NO_INDEX = PartIndex.of((), 0, {}), PayloadIndex(frozenset(), (), ())
 _log = logging.getLogger(__name__)
+
+
+class RecentKeys:
+    """Chooses the keys that stay indexed, by when a filter last named them."""
+
+    def __init__(self) -> None:
+        self._clock, self._last_used = itertools.count(), dict[str, int]()
+
+    def note(self, keys: Collection[str]) -> None:
+        for key in keys:
+            self._last_used[key] = next(self._clock)
+
+    def choose(self, indexed: Collection[str], wanted: Collection[str]) -> list[str]:
+        """All that are `wanted`, and as many of the `indexed` as there is room for. It forgets the others."""
+        used = self._last_used.copy()
+        kept = sorted({*indexed, *wanted}, key=lambda key: (key in wanted, used.get(key, -1)))[
+            -MAX_INDEXED_KEYS:
+        ]
+        self._last_used = {key: used.get(key, -1) for key in kept}
+        return kept
 
 
 class Patcher(ABC):
@@ -79,7 +101,10 @@ class Patcher(ABC):
         edited: Array = NOTHING,
         wanted: Mapping[str, Collection[str]] | None = None,
     ) -> Snapshot:
-        """With `wanted`, which are further keys by field, every patch starts anew."""
+        """The snapshot with indexes of `keys` for all points. A further field has those of them that it had.
+
+        It also gets the ones that `wanted` names for it. Given that, even if empty, every patch starts anew.
+        """
         indexes = {}
         for field, state in snapshot.fields.items():
             old, own = snapshot.indexes.get(field, _NO_INDEX), frozenset(keys)
@@ -104,6 +129,7 @@ class Patcher(ABC):
         edited: Array,
         anew: bool,
     ) -> PayloadIndex:
+        """One field's index. A part that it knew keeps its patch, unless that is a tail whose start was sealed."""
         known = {place(part): (part, index) for part, index in zip(old.parts, old.indexes, strict=True)}
         parts, indexes = snapshot.fields[field].parts, []
         for part in parts:
@@ -115,8 +141,7 @@ class Patcher(ABC):
                 rows = np.arange(len(was.data), len(part.data))
                 rows = np.concatenate([rows, part.find(edited)]) if len(edited) else rows
             rows = rows[rows >= 0] if part.alive is None else rows[(rows >= 0) & part.alive[rows]]
-            for start in range(0, len(rows), ROWS_AT_ONCE):
-                some = rows[start : start + ROWS_AT_ONCE]
+            for some in chunks(rows):
                 index = index.patched(
                     some, snapshot.payloads(self._catalog.writer, part.data.ids[some].tolist())
                 )
@@ -135,7 +160,7 @@ class Patcher(ABC):
             for key in keys
             if key in offered and offered[key].edits >= ledger.edits_logged_from
         }
-        # This is the way of an import, and of a segment that came while a key's first columns were being built.
+        # None is offered for an import's segments, nor for one that came while a key's first columns were built.
         columns |= self._from_payloads(
             snapshot, part, [key for key in keys if key not in columns], ledger.edits
         )
@@ -158,8 +183,7 @@ class Patcher(ABC):
         self, snapshot: Snapshot, part: Part[Any], rows: Array, keys: Sequence[str]
     ) -> dict[str, list[Entries]]:
         pieces: dict[str, list[Entries]] = {key: [] for key in keys}
-        for start in range(0, len(rows), ROWS_AT_ONCE):
-            some = rows[start : start + ROWS_AT_ONCE]
+        for some in chunks(rows):
             payloads = snapshot.payloads(self._catalog.reader, part.data.ids[some].tolist())
             for key in keys:
                 pieces[key].append(Entries.of(key, some, payloads))
@@ -167,8 +191,10 @@ class Patcher(ABC):
 
 
 def place(part: Part[Any]) -> str:
-    return "tail" if isinstance(part.data, Rows) else part.data.name
+    """A name for a part that lasts while rows die in it, or are added to it."""
+    return TAIL if isinstance(part.data, Rows) else part.data.name
 
 
 def most_edits(snapshot: Snapshot) -> float:
+    """How long the patches may grow before they are folded into the columns."""
     return max(_LEAST_EDITS, _EDITED_SHARE * snapshot.points)

@@ -153,8 +153,7 @@ class Snapshot(NamedTuple):
     ) -> Array:
         """Those of the points whose payloads meet a condition."""
         kept = []
-        for start in range(0, len(serials), points.ROWS_AT_ONCE):
-            some = serials[start : start + points.ROWS_AT_ONCE].tolist()
+        for some in points.chunks(serials.tolist()):
             for serial, payload in zip(some, self.payloads(connection, some), strict=True):
                 among = {each for each in members if serial in members[each]}
                 if holds(condition, payload, among, self.schema.languages):

@@ -61,6 +61,7 @@ class Ledger:
     edits: int = 0
     """How often a point's payload has been changed."""
     edits_logged_from: int = 0
+    """The log of edits has all that came after so many."""
     position: journal.Position = journal.START
 
     @property
@@ -96,7 +97,7 @@ class Catalog:
         if self._log:
             self.writer, self.reader = self._log.writer, self._log.reader
         else:
-            # In memory they are the same, so there a read waits for a transaction.
+            # A database in memory has one connection, so there a read waits for a transaction.
             self.writer = self.reader = connect(None)
             self.writer.run("PRAGMA auto_vacuum = FULL")
         # A commit that failed late may still be found in the log after a crash, until another overwrites it.
@@ -108,17 +109,18 @@ class Catalog:
             if path and self._log:
                 self._files = {file: identity(file) for file in (path, self._log.path)}
             if create is None:
-                self.check_format()
-                self.ledger = Ledger.from_record(json.loads(self.require("ledger")))
+                self.read_ledger()
             else:
                 self._create(create)
         except Error as error:
             self.close(error)
             raise
 
-    def check_format(self) -> None:
+    def read_ledger(self) -> Ledger:
         check_version(self.writer.value("PRAGMA user_version"), FILE_NAME)
         self.check_tables(*_TABLES)
+        self.ledger = Ledger.from_record(json.loads(self.require("ledger")))
+        return self.ledger
 
     def check_tables(self, *tables: str) -> None:
         stored = {sql for (sql,) in self.writer.run("SELECT sql FROM sqlite_master")}

@@ -32,8 +32,9 @@ class FieldStore:
         self.table = (
             f"{self._tail} (last INTEGER PRIMARY KEY, checksum INTEGER NOT NULL, vectors BLOB NOT NULL)"
         )
-        # The rows of a stretch of the tail belong to the points up to `last`, unless it has labels: ids, then serials.
-        self._later_tables = (
+        # Each row of that table is a stretch of the tail, whose serials and ids both count up to `last`. Any other
+        # stretch has `labels`: its ids, and then its serials. These two tables are made when they are first needed.
+        self._change_tables = (
             f"{self._labels} (last INTEGER PRIMARY KEY, labels BLOB NOT NULL)",
             f"{self._dead} (serial INTEGER PRIMARY KEY)",
         )
@@ -71,7 +72,7 @@ class FieldStore:
         return self._planned[record] if self._planned else self.catalog.require(record + self._suffix)
 
     def has_record(self, name: str) -> bool:
-        """Given its name in the catalog. The collection's own count as those of `vector`."""
+        """Whether a record of the catalog is this field's. The metadata passes for one of `vector`."""
         return "".join(name.partition("_")[1:]) == self._suffix
 
     def swap_segments(self, ledger: Ledger, new: list[str], gone: list[str]) -> None:
@@ -84,7 +85,7 @@ class FieldStore:
             ids, serials, data = rows.ids[some], rows.serials[some], encode(rows.values[some])
             last, labels = serials.item(-1), b""
             if last - serials.item(0) >= len(serials) or ids.tobytes() != serials.tobytes():
-                self._make_later_tables(ledger)
+                self._make_change_tables(ledger)
                 labels = ids.tobytes() + serials.tobytes()
                 self.catalog.writer.run(f"INSERT INTO {self._labels} VALUES (?, ?)", [last, labels])
             self.catalog.writer.run(
@@ -99,7 +100,7 @@ class FieldStore:
     def tail(self, decode: Callable[[bytes], Array], after: int = -1) -> Rows:
         """The rows with serials above `after`, dead ones included."""
         has_labels, after = self.ledger.dead_digest is not None, max(after, self.ledger.sealed)
-        self.catalog.check_tables(self.table, *(self._later_tables if has_labels else ()))
+        self.catalog.check_tables(self.table, *(self._change_tables if has_labels else ()))
         labelled = f"(SELECT labels FROM {self._labels} WHERE last = t.last)" if has_labels else "NULL"
         found, columns = [np.empty((2, 0), np.int64)], [decode(b"")]
         for last, checksum, data, labels in self.catalog.reader.run(
@@ -124,7 +125,7 @@ class FieldStore:
         """The rows of points that live on with another value, or with none."""
         if len(serials):
             self.catalog.entry.replaced.setdefault(self.name, []).append(points)
-            self._make_later_tables(ledger)
+            self._make_change_tables(ledger)
             self.catalog.writer.run(
                 f"INSERT INTO {self._dead} SELECT value FROM json_each(?)", [_as_json(serials)]
             )
@@ -142,7 +143,7 @@ class FieldStore:
         """The serials of the rows that are dead although their points may live."""
         if self.ledger.dead_digest is None:
             return np.empty(0, np.int64)
-        self.catalog.check_tables(*self._later_tables)
+        self.catalog.check_tables(*self._change_tables)
         serials = _serials(self.catalog.reader.run(f"SELECT json_group_array(serial) FROM {self._dead}"))
         if digest(serials, serials) != self.ledger.dead_digest:
             raise Corrupt("The catalog's list of replaced values fails its checksum.")
@@ -155,9 +156,9 @@ class FieldStore:
         query = f"SELECT json_group_array(serial) FROM {self._dead} WHERE {_LISTED}"
         return _serials(connection.run(query, [_as_json(serials)]))
 
-    def _make_later_tables(self, ledger: Ledger) -> None:
+    def _make_change_tables(self, ledger: Ledger) -> None:
         if ledger.fields[self.name].dead_digest is None:
-            for table in self._later_tables:
+            for table in self._change_tables:
                 self.catalog.writer.run(f"CREATE TABLE {table}")
             self._add_to_digest(ledger, 0)
 

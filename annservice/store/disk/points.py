@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import orjson
@@ -24,6 +24,8 @@ from annservice.store.disk.catalog import Ledger
 from annservice.store.disk.sql import Connection
 from annservice.store.id_table import IdTable, id_array
 
+Values = TypeVar("Values", Sequence[Any], Array)
+
 BEFORE_ALL_IDS = -1
 # With payloads of up to 1 MiB, this keeps a joined value below SQLite's limit on length.
 ROWS_AT_ONCE = 256
@@ -38,7 +40,7 @@ def find(connection: Connection, ids: list[Id]) -> tuple[list[int], list[Id]]:
     """The serials of those of the points that exist, each once, and their ids as they were written."""
     afford(_WORK_OF_A_ROW * len(ids))
     serials, written = [], []
-    for keys in _chunks(list(dict.fromkeys(keys_of(ids)))):
+    for keys in chunks(list(dict.fromkeys(keys_of(ids)))):
         found = _serials_and_ids(connection, f"FROM ids WHERE key IN ({_marks('?', len(keys))})", keys)
         serials += found[0]
         written += found[1]
@@ -103,9 +105,9 @@ def insert(
 
 def remove(connection: Connection, ledger: Ledger, serials: list[int], ids: list[Id]) -> None:
     """Delete points that `find` gave."""
-    for keys in _chunks(keys_of(ids)):
+    for keys in chunks(keys_of(ids)):
         connection.run(f"DELETE FROM ids WHERE key IN ({_marks('?', len(keys))})", keys)
-    for some in _chunks(serials):
+    for some in chunks(serials):
         connection.run(f"DELETE FROM payloads WHERE serial IN ({_marks('?', len(some))})", some)
     ledger.count -= len(ids)
     ledger.ids_digest = (ledger.ids_digest - digest(np.array(serials, np.int64), id_array(ids))) % 2**64
@@ -120,7 +122,7 @@ def read_payloads(connection: Connection, serials: Sequence[int]) -> dict[int, b
     """Those that are stored and sound, by serial."""
     afford(_WORK_OF_A_ROW * len(serials))
     payloads: dict[int, bytes] = {}
-    for some in _chunks(serials):
+    for some in chunks(serials):
         longest = thread.allowance // (_WORK_OF_A_BYTE * len(some))
         [(found, joined)] = connection.run(_payloads_statement(len(some)), [*some, longest])
         for (serial, checksum), text in zip(_parsed(found), (joined or b"").split(b"\n"), strict=False):
@@ -177,12 +179,13 @@ def _parsed(array: bytes) -> list[Any]:
 
 
 def _store_rows(connection: Connection, verb: str, *columns: Sequence[Any]) -> None:
-    for some in zip(*map(_chunks, columns), strict=True):
+    for some in zip(*map(chunks, columns), strict=True):
         values = list(chain.from_iterable(zip(*some, strict=True)))
         connection.run(f"{verb} VALUES {_marks('(?,?,?)', len(some[0]))}", values)
 
 
-def _chunks(values: Sequence[Any]) -> Iterator[Sequence[Any]]:
+def chunks(values: Values) -> Iterator[Values]:
+    """As many at a time as one statement takes."""
     return (values[start : start + ROWS_AT_ONCE] for start in range(0, len(values), ROWS_AT_ONCE))
 
 

@@ -5,7 +5,6 @@ most crashes. Otherwise the database is opened as a file that never changes, and
 length of a call. A log that has lost its index is first applied to a temporary copy.
 """
 
-import json
 import os
 import shutil
 import tempfile
@@ -18,7 +17,7 @@ from annservice.core.concurrency.forking import after_fork
 from annservice.core.errors import Conflict, Corrupt, Error, Forbidden, Unavailable
 from annservice.core.files import file_errors
 from annservice.store.disk import log
-from annservice.store.disk.catalog import FILE_NAME, Catalog, Ledger
+from annservice.store.disk.catalog import FILE_NAME, Catalog
 from annservice.store.disk.folder import is_published
 from annservice.store.disk.lock import FileGuard
 from annservice.store.disk.network import network_disk
@@ -94,11 +93,6 @@ class ReadOnlyCatalog(Catalog):
             return False
         self.key = self.key or (self._file, self.require("ledger"))
         return True
-
-    def read_ledger(self) -> Ledger:
-        self.check_format()
-        self.ledger = Ledger.from_record(json.loads(self.require("ledger")))
-        return self.ledger
 
     def end(self) -> bool:
         """Whether it can serve another call."""

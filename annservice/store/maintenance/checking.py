@@ -68,8 +68,7 @@ def problems_in(catalog: Catalog, make_storage: MakeStorage, in_memory: Mapping[
         with noting_damage():
             files.edited_since(catalog, catalog.ledger.edits_logged_from)
         serials = points.load_ids(catalog.writer, catalog.ledger).serials.values
-        for start in range(0, len(serials), points.ROWS_AT_ONCE):
-            some = serials[start : start + points.ROWS_AT_ONCE].tolist()
+        for some in points.chunks(serials.tolist()):
             points.in_order(points.read_payloads(catalog.writer, some), some)
         sound = [field for field in fields if segments.keys() >= set(field.store.ledger.segments)]
         parts = {field.name: field.parts(serials, segments.__getitem__) for field in sound}

@@ -1,7 +1,6 @@
 """A collection in a reader. Each call first brings it up to the catalog's present, by way of the journal."""
 
 import copy
-import itertools
 import threading
 import weakref
 from collections.abc import Collection, Mapping
@@ -17,7 +16,6 @@ from annservice.core.errors import Error, Unavailable
 from annservice.core.resources import trim_heap
 from annservice.core.segments.segment import Segment
 from annservice.core.segments.storage import segment_path
-from annservice.model.filters import MAX_INDEXED_KEYS
 from annservice.store.disk import journal, points
 from annservice.store.disk.catalog import Ledger
 from annservice.store.disk.read_only import Catalogs, Gone, ReadOnlyCatalog
@@ -25,6 +23,7 @@ from annservice.store.fields.field import Field
 from annservice.store.fields.row_store import MakeStorage
 from annservice.store.fields.schema import FieldSet, check_covered
 from annservice.store.open_collection import OpenCollection
+from annservice.store.patching import NOTHING, RecentKeys
 from annservice.store.payload.index import PayloadIndex
 from annservice.store.read_only.indexing import Earlier, IndexesInMemory
 from annservice.store.read_only.rows import FollowedRows
@@ -62,7 +61,7 @@ class Follower(OpenCollection):
         self._rows: dict[str, FollowedRows] = {}
         self._segments: dict[str, Segment] = {}
         self._counters: dict[str, Any] = {}
-        self._clock, self._last_used = itertools.count(), dict[str, int]()
+        self._recent = RecentKeys()
         self._start_idle()
         after_fork(self._start_idle)
 
@@ -99,8 +98,7 @@ class Follower(OpenCollection):
 
     def with_keys(self, view: View, keys: Collection[str], fields: Collection[str]) -> Snapshot:
         """The view's snapshot with these keys indexed. No other call waits meanwhile, unless it wants the same."""
-        for key in keys:
-            self._last_used[key] = next(self._clock)
+        self._recent.note(keys)
         if view.snapshot.is_indexed(keys, fields):
             return view.snapshot
         afford()
@@ -133,7 +131,7 @@ class Follower(OpenCollection):
         return _FILES_OF_A_CALL * max(1, len(self._catalogs)) + len(self._segments)
 
     def info(self) -> NoReturn:
-        """So the cache keeps none of a closed collection, which would go out of date."""
+        """It fails, so that the cache keeps no summary of a closed collection, which would go out of date."""
         raise Unavailable("Only a view knows the collection's present state.")
 
     def memory(self) -> dict[str, Any]:
@@ -241,17 +239,14 @@ class Follower(OpenCollection):
         self, view: View, keys: Collection[str], fields: Collection[str], built: _Moment | None
     ) -> Snapshot:
         catalog, snapshot = view.catalog, view.snapshot
-        earlier = [Earlier(snapshot.indexes, concatenated([]))]
+        earlier = [Earlier(snapshot.indexes, NOTHING)]
         if built and built.key == catalog.key:
-            earlier.append(Earlier(built.snapshot.indexes, concatenated([])))
+            earlier.append(Earlier(built.snapshot.indexes, NOTHING))
         elif built and (
             entry := journal.between(catalog.reader, built.ledger.position, catalog.ledger.position)
         ):
             earlier.append(Earlier(built.snapshot.indexes, entry.all_edited()))
-        used = self._last_used.copy()
-        kept = sorted({*snapshot.payload.keys, *keys}, key=lambda key: (key in keys, used.get(key, -1)))
-        kept = kept[-MAX_INDEXED_KEYS:]
-        self._last_used = {key: used.get(key, -1) for key in kept}
+        kept = self._recent.choose(snapshot.payload.keys, keys)
         return IndexesInMemory(catalog, self._folder, earlier).with_keys(
             snapshot, kept, dict.fromkeys(fields, keys)
         )
