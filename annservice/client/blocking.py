@@ -82,12 +82,15 @@ class RemoteDatabase(Database):
         metric: str = "l2",
         *,
         fields: Mapping[str, Mapping[str, Any]] | None = None,
+        embed: Mapping[str, str] | None = None,
         exist_ok: bool = False,
         **settings: Unpack[CreateKeywords],
     ) -> RemoteCollection:
         return RemoteCollection(
             _finish(
-                self._inner.create_collection(name, dim, metric, fields=fields, exist_ok=exist_ok, **settings)
+                self._inner.create_collection(
+                    name, dim, metric, fields=fields, embed=embed, exist_ok=exist_ok, **settings
+                )
             )
         )
 

@@ -39,6 +39,7 @@ from annservice.model.requests import VECTOR, WHERE
 from annservice.model.wire import answer_from_json, record_from_json
 
 Method = TypeVar("Method", bound=Callable[..., Awaitable[Any]])
+_MAY_EMBED_MANY = "/points", "/points/fields", "/points/payload", "/search/batch"
 
 
 def _sends_vectors(method: Method) -> Method:
@@ -162,7 +163,9 @@ class AsyncCollection:
         self, queries: Vectors, recalibrate: bool = False, k: int = 10, **options: Unpack[AuditKeywords]
     ) -> AuditReport:
         """Score the answers to `queries` exactly and, if asked, then calibrate on them."""
-        vectors = json_list(self._fields.named(options.get("field")).many(queries, "queries")[1])
+        vectors = json_list(
+            self._fields.for_query(options.get("field"), None, "queries").many(queries, "queries")[1]
+        )
         request = body({"recalibrate": recalibrate, "k": k, **options}, vectors=vectors)
         report = await self._post("/audit", request, repeatable=recalibrate is False, long=True)
         return record_from_json(AuditReport, report)
@@ -290,4 +293,7 @@ class AsyncCollection:
         return body(given, vector=self._fields.for_query(given.get("field"), vector, "vector").one(vector))
 
     async def _post(self, action: str, request: bytes | None, repeatable: bool = True, **how: Any) -> Any:
+        # The server is silent while it embeds, and that may take minutes.
+        if self._fields.embedded_dim and action in _MAY_EMBED_MANY:
+            how["long"] = True
         return await self._session.call("POST", self._path + action, request, repeatable=repeatable, **how)

@@ -52,13 +52,14 @@ class AsyncDatabase:
         metric: str = "l2",
         *,
         fields: Mapping[str, Mapping[str, Any]] | None = None,
+        embed: Mapping[str, str] | None = None,
         exist_ok: bool = False,
         **settings: Unpack[CreateKeywords],
     ) -> AsyncCollection:
         """Raises `Conflict` if the name is taken, unless `exist_ok` is set and the settings agree."""
         path, request = (
             _path_of(name),
-            body({"dim": dim, "metric": metric, **unless_none(fields=fields), **settings}),
+            body({"dim": dim, "metric": metric, **unless_none(fields=fields, embed=embed), **settings}),
         )
         query = None if check_flag("exist_ok", exist_ok) else {"exist_ok": "false"}
         info = await self._session.call("PUT", path, request, repeatable=exist_ok, query=query)

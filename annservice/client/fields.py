@@ -3,6 +3,7 @@
 import binascii
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,12 +13,14 @@ from annservice.client.encoding import VectorEncoder, json_list
 from annservice.core.inverted.entries import ENTRY
 from annservice.core.metrics import METRICS
 from annservice.model.columns import ColumnRules, Given, no_such_field
+from annservice.model.embedding import source_of
 from annservice.model.ids import check_id
 from annservice.model.lists import counting_gaps
 from annservice.model.queries import refuse_words
-from annservice.model.ragged import MultiInput, SparseInput, TextInput
+from annservice.model.ragged import MultiInput, SparseInput, TextInput, is_words
 from annservice.model.records import Info
 from annservice.model.requests import VECTOR
+from annservice.model.wire import MAX_PROJECTED_NUMBERS
 
 NULL = b"null"
 
@@ -40,7 +43,7 @@ class _RaggedEncoder:
 
     def _encoded(self, row: Any) -> bytes:
         if isinstance(self.input, TextInput):
-            return orjson.dumps({"text": row.encode(errors="replace").decode()})
+            return _words(row)
         if isinstance(self.input, MultiInput):
             # One by one, since the name may by now stand for a field whose dim would cut the whole differently.
             vectors = np.frombuffer(row, np.float32).reshape(-1, self.input.dim)
@@ -49,11 +52,40 @@ class _RaggedEncoder:
         return orjson.dumps({"indices": entries["term"].tolist(), "values": entries["weight"].tolist()})
 
 
+@dataclass(frozen=True)
+class _WordsOrVectors:
+    """The queries of a field with `embed`."""
+
+    words: TextInput
+    vectors: VectorEncoder
+    most_per_request: int | None
+
+    def one(self, query: Any) -> bytes:
+        return _words(self.words.row(query, "vector")) if is_words(query) else self.vectors.one(query)
+
+    def many(self, queries: Any, name: str = "vectors") -> tuple[int, Iterator[bytes]]:
+        if not (words := self.words.among(queries, name)):
+            return self.vectors.many(queries, name)
+        are_vectors = np.array([at not in words for at in range(len(queries))])
+        with counting_gaps(name, are_vectors):
+            _, vectors = self.vectors.many(list(compress(queries, are_vectors)), name)
+        return len(queries), (
+            _words(words[at]) if at in words else next(vectors) for at in range(len(queries))
+        )
+
+
+def _words(text: str) -> bytes:
+    return orjson.dumps({"text": text.encode(errors="replace").decode()})
+
+
 class Encoders(NamedTuple):
     """Those of one collection's fields, as its info showed them."""
 
     by_field: dict[str, VectorEncoder | _RaggedEncoder]
     rules: ColumnRules
+    followed_keys: dict[str, str | None]
+    embedded_dim: int
+    """How many numbers the server may embed for one point."""
 
     @classmethod
     def of(cls, info: Info) -> Self:
@@ -63,6 +95,8 @@ class Encoders(NamedTuple):
         return cls(
             {name: _encoder(name, each) for name, each in fields.items()},
             ColumnRules(sources, further is None),
+            {name: source_of(each) for name, each in fields.items()},
+            sum(each["dim"] for each in fields.values() if each.get("embed")),
         )
 
     def named(self, field: object) -> VectorEncoder | _RaggedEncoder:
@@ -72,10 +106,14 @@ class Encoders(NamedTuple):
             raise no_such_field(name, self.by_field)
         return self.by_field[name]
 
-    def for_query(self, field: str | None, first: object, name: str) -> VectorEncoder | _RaggedEncoder:
+    def for_query(
+        self, field: str | None, first: object, name: str
+    ) -> VectorEncoder | _RaggedEncoder | _WordsOrVectors:
         """`first` is the query, or the first of a batch."""
-        encoder = self.named(field)
-        refuse_words(first, name, field or VECTOR, self.rules.sources)
+        encoder, field = self.named(field), field or VECTOR
+        refuse_words(first, name, field, self.followed_keys)
+        if isinstance(encoder, VectorEncoder) and self.followed_keys[field]:
+            return _WordsOrVectors(TextInput(field), encoder, MAX_PROJECTED_NUMBERS // encoder.dim)
         return encoder
 
     def columns(self, given: Sequence[Given]) -> tuple[dict[str, int], dict[str, Iterator[bytes]]]:
@@ -89,7 +127,9 @@ class Encoders(NamedTuple):
         return sizes, columns
 
     def most_per_request(self, given: Sequence[Given]) -> int | None:
-        return min(filter(None, (self.by_field[each.field].most_per_request for each in given)), default=None)
+        limits = [self.by_field[each.field].most_per_request for each in given]
+        limits.append(self.embedded_dim and MAX_PROJECTED_NUMBERS // self.embedded_dim)
+        return min(filter(None, limits), default=None)
 
 
 def _encoder(name: str, settings: dict[str, Any]) -> VectorEncoder | _RaggedEncoder:

@@ -170,11 +170,13 @@ class Database(ABC):
         metric: str = "l2",
         *,
         fields: Mapping[str, Mapping[str, Any]] | None = None,
+        embed: Mapping[str, str] | None = None,
         exist_ok: bool = False,
         **settings: Unpack[CreateKeywords],
     ) -> Collection:
         """`dim` and `metric` describe the field `vector`, and `fields` defines further ones by name.
 
+        With `embed`, such as `{"source": "text"}`, a model makes the vector of a point from its text.
         Raises `Conflict` if the name is taken, unless `exist_ok` is set and the settings agree.
         """
 

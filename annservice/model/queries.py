@@ -8,6 +8,7 @@ from annservice.core.declarations import Kind, Option, choice, number, without
 from annservice.core.errors import InvalidInput, TooLarge
 from annservice.core.options import ARRANGING, SEARCH
 from annservice.core.scalars import shown
+from annservice.model.ragged import is_words
 from annservice.model.ranking import FUSIONS
 from annservice.model.records import Filter
 from annservice.model.requests import FILTER
@@ -69,9 +70,8 @@ def check_rerank(rerank: object) -> dict[str, Any]:
 
 
 def refuse_words(query: object, name: str, field: str, sources: Mapping[str, str | None]) -> None:
-    """Unless the field takes them, which those with a source do."""
-    is_words = "text" in query if isinstance(query, dict) else isinstance(query, str)
-    if is_words and sources.get(field) is None:
+    """Unless the field takes them, which it does if `sources` has the key that it follows."""
+    if is_words(query) and sources.get(field) is None:
         text = next((each for each, source in sources.items() if source), None)
         fix = f"Pass field={text!r} to search by words." if text else "Pass a vector, or add a text field."
         raise InvalidInput(f"{name} is words, but the field {field!r} takes numbers. {fix}")

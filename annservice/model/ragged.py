@@ -91,13 +91,25 @@ class TextInput:
     def rows(self, values: Any, name: str) -> list[str]:
         return [self.row(value, place) for place, value in _listed(values, name, _WORDS)]
 
+    def among(self, queries: Any, name: str) -> dict[int, str]:
+        """By their places, those of a batch that are words, for a field that takes vectors too."""
+        if is_words(queries):
+            raise InvalidInput(f"{name} is {shown(queries)}. Pass a list of queries.")
+        may_hold_words = isinstance(queries, np.ndarray) and queries.ndim == 1
+        if not (may_hold_words or isinstance(queries, list | tuple)):
+            return {}
+        return {at: self.row(each, f"{name}[{at}]") for at, each in enumerate(queries) if is_words(each)}
+
     def row(self, value: Any, name: str) -> str:
         text = value["text"] if isinstance(value, dict) and value.keys() == {"text"} else value
         if not isinstance(text, str):
-            raise InvalidInput(
-                f"{name} is {shown(value)}, but {self.field!r} is a text field. Pass {_WORDS}."
-            )
+            reason = "" if is_words(value) else f", but {self.field!r} is a text field"
+            raise InvalidInput(f"{name} is {shown(value)}{reason}. Pass {_WORDS}.")
         return check_length(text, name)
+
+
+def is_words(query: object) -> bool:
+    return "text" in query if isinstance(query, dict) else isinstance(query, str)
 
 
 def _listed(values: Any, name: str, each: str) -> list[tuple[str, Any]]:

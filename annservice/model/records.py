@@ -95,12 +95,14 @@ class Point:
     """A stored point. One written without a payload has an empty one.
 
     In a collection with further fields, `fields` has the point's value in each where it has one, except for text.
+    In one that embeds, `embedded` names the fields whose value was made from the point's text.
     """
 
     id: Id
     vector: list[float] | None
     payload: Payload | None
     fields: dict[str, Any] | None = None
+    embedded: list[str] | None = None
 
     def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
         Point.__init__(self, **state[1])

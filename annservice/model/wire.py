@@ -17,7 +17,7 @@ from annservice.model.records import Answer, Hit, Point, Vector, Vectors
 
 MAX_BODY_BYTES = 64 << 20
 MAX_PROJECTED_NUMBERS = 1 << 26
-"""In one request. A sparse vector of a few bytes becomes a whole row, so the body's size does not bound them."""
+"""In one request. A few bytes of text or of a sparse vector become a whole row, so the body's size is no bound."""
 
 Record = TypeVar("Record")
 
@@ -61,11 +61,7 @@ def vectors_from_json(
     """`with_gaps` lets null stand for no value."""
     if not isinstance(values, list):
         raise InvalidInput(f"{name} is {shown(values)}. Pass a list of vectors.")
-    if projected_dim and len(values) * projected_dim > MAX_PROJECTED_NUMBERS:
-        raise TooLarge(
-            f"Once projected, {len(values):,} vectors pass the limit of {MAX_PROJECTED_NUMBERS:,} numbers "
-            f"in one request. Send at most {MAX_PROJECTED_NUMBERS // projected_dim:,} at a time."
-        )
+    check_growth(len(values), projected_dim or 0)
     vectors = []
     for row, value in enumerate(values):
         vector = (
@@ -77,6 +73,15 @@ def vectors_from_json(
             )
         vectors.append(vector)
     return vectors or np.empty((0, dim), np.float32)
+
+
+def check_growth(count: int, dim: int) -> None:
+    """Of a request that becomes so many rows of `dim` numbers."""
+    if count * dim > MAX_PROJECTED_NUMBERS:
+        raise TooLarge(
+            f"Once projected or embedded, {count:,} vectors pass the limit of {MAX_PROJECTED_NUMBERS:,} numbers "
+            f"in one request. Send at most {MAX_PROJECTED_NUMBERS // dim:,} at a time."
+        )
 
 
 def _from_numbers(values: list[Any], name: str) -> Array:
@@ -119,9 +124,10 @@ def _from_base64(text: str, dim: int, metric: Metric, name: str) -> Array:
 
 
 def point_to_json(point: Point) -> dict[str, Any]:
-    """`fields` appears only in a collection that has further ones."""
+    """`fields` appears only in a collection that has further ones, and `embedded` in one that embeds."""
     shaped = {"id": point.id, "vector": point.vector, "payload": point.payload}
-    return shaped if point.fields is None else {**shaped, "fields": point.fields}
+    further = {"fields": point.fields, "embedded": point.embedded}
+    return shaped | {name: value for name, value in further.items() if value is not None}
 
 
 def answer_to_json(answer: Answer) -> dict[str, Any]:

@@ -23,8 +23,10 @@ from annservice.core.errors import InvalidInput
 from annservice.core.options import CALLS, CONFIGURE, CREATE
 from annservice.core.scalars import shown
 from annservice.model import queries, requests
+from annservice.model.embedding import EMBED
 from annservice.model.filters import ParsedFilter
 from annservice.model.names import NAME
+from annservice.model.wire import check_growth
 from annservice.server.http.bodies import check_shape
 from annservice.store.editing import check_points
 from annservice.store.fields import FIELD_TYPES
@@ -73,7 +75,7 @@ _WORDS = {**_CLOSED, "properties": {"text": {"type": "string"}}, "required": ["t
 _QUERY_FORMS = [*_FORMS, _SEVERAL, _WORDS, {"type": "string"}]
 _QUERY_TEXT = (
     f"{_FORMS_TEXT} A `sparse` field takes that last form, a `multi` field a list of vectors, "
-    'and a `text` field a string or `{"text": WORDS}`.'
+    'and a `text` field a string. Both it and a field with `embed` take `{"text": WORDS}`.'
 )
 _QUERY = required(
     Kind({"anyOf": [*_QUERY_FORMS, _STORED_POINT]}),
@@ -115,7 +117,8 @@ def _field_settings() -> Options:
 _DEFINITION = {"type": _TYPE, **_field_settings()}
 _CREATE = {
     **CREATE,
-    "dim": Option(CREATE["dim"].kind, f"{CREATE['dim'].text} It may be left out if there are `fields`."),
+    "dim": Option(CREATE["dim"].kind, f"{CREATE['dim'].text} It may be left out with `fields` or `embed`."),
+    "embed": EMBED,
     "fields": Option(
         Kind({"type": "object", "additionalProperties": {"$ref": "#/components/schemas/FieldDefinition"}}),
         f"Up to {requests.MAX_FIELDS} further fields, by name.",
@@ -151,7 +154,7 @@ _RECALIBRATE = {"recalibrate": switch("Then calibrate on these queries. Needs th
 
 
 def _create(_: None, document: Document) -> Document:
-    return document if "fields" in document else check_shape(document, CREATE)
+    return document if document.keys() & {"fields", "embed"} else check_shape(document, CREATE)
 
 
 def _from_json(collection: OpenCollection, columns: object) -> object:
@@ -175,6 +178,7 @@ def _upsert(collection: OpenCollection, document: Document) -> tuple[batches.Ups
     if not isinstance(listed := document["points"], list):
         raise InvalidInput(f"Found {shown(listed)} as points. Pass a list.")
     schema = collection.snapshot.schema
+    check_growth(len(listed), sum(field.definition.dim for field in schema.embedded))
     shape = _WITH_VECTOR if schema.requires_vector else NEW_POINT
     points = [check_shape(point, shape, f"points[{at}]") for at, point in enumerate(listed)]
     ids = [str(uuid4()) if (id := point.get("id")) is None else id for point in points]

@@ -1,6 +1,7 @@
 """The server's options. Each is also a flag, and is read from an `ANNSERVICE_*` environment variable."""
 
 import ipaddress
+import logging
 import os
 import re
 import sys
@@ -13,7 +14,9 @@ from annservice.cluster.options import CLUSTER, ClusterOptions
 from annservice.core.concurrency.cores import core_count
 from annservice.core.declarations import FILE, Kind, Option, choice, declared, integer, refuse_others, switch
 from annservice.core.errors import InvalidInput
+from annservice.model.embedding import DEFAULT_MODEL, MODELS
 
+_log = logging.getLogger(__name__)
 IN_MEMORY = Path(":memory:")
 # Kubernetes and Docker's links set NAME_PORT to this for a service NAME. No other kind of theirs is an option.
 _SERVICE_LINK = re.compile(r"(tcp|udp|sctp)://[^/\s]+:[0-9]+")
@@ -31,6 +34,14 @@ def _check_key(name: str, key: str) -> Any:
 def _split_at_commas(name: str, value: str | list[str]) -> list[str]:
     items = [value] if isinstance(value, str) else value
     return [part.strip().lower().rstrip("/") for item in items for part in item.split(",") if part.strip()]
+
+
+def _check_models(name: str, value: str | list[str]) -> list[str]:
+    """A list may be shared with a later release, so a name that this one does not know just allows nothing."""
+    named = _split_at_commas(name, value)
+    for unknown in sorted({*named} - {"none", *map(str.lower, MODELS)}):
+        _log.warning("%s names %r, but the models are: %s.", name, unknown, ", ".join(MODELS))
+    return [model for model in MODELS if model.lower() in named]
 
 
 def _check_seconds(name: str, seconds: float) -> float:
@@ -64,6 +75,14 @@ class _Access:
     no_auth: Annotated[bool, switch("Listen beyond loopback without a key.")]
     allowed_hosts: Annotated[list[str], _names("Further names of a server without a key")]
     cors_origins: Annotated[list[str], _names("Origins whose web pages may call the API")]
+    embed_models: Annotated[
+        list[str],
+        Option(
+            Kind({}, _check_models, list[str]),
+            "The models that clients may ask for, separated by commas, or none.",
+            [DEFAULT_MODEL],
+        ),
+    ]
     tls_cert: Annotated[Path | None, Option(FILE, "A PEM certificate chain, to serve HTTPS.")]
     tls_key: Annotated[Path | None, Option(FILE, "Its private key.")]
 

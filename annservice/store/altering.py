@@ -14,9 +14,9 @@ from annservice.model.requests import VECTOR
 from annservice.store.disk.field_store import VECTORLESS, FieldStore
 from annservice.store.fields import FIELD_TYPES
 from annservice.store.fields.field import Column, Field
+from annservice.store.fields.marks import Marks
 from annservice.store.fields.row_store import RowStore
-from annservice.store.fields.schema import FieldSet, NewField, check_room
-from annservice.store.fields.vectorless import Vectorless
+from annservice.store.fields.schema import FieldSet, NewField, check_room, marks_for
 from annservice.store.open_collection import OpenCollection
 from annservice.store.snapshot import Snapshot
 from annservice.store.spooling import Spool
@@ -24,6 +24,7 @@ from annservice.store.write.field_change import FieldChange
 
 _PAYLOADS_AT_ONCE = 1024
 _MOST_ROUNDS = 8
+_FEW_TO_EMBED = 16
 
 
 def add_field(collection: OpenCollection, name: object, definition: object) -> Info:
@@ -49,15 +50,19 @@ def drop_field(collection: OpenCollection, name: object) -> Info:
         with collection.lock:
             if (field := collection.snapshot.schema.further.get(name)) is None:
                 raise NotFound(f"Collection {collection.name!r} has no field {name!r}. Check the spelling.")
+            gone = {each: collection.row_stores[each] for each in (name, *marks_for(name, field.definition))}
             with collection.transaction() as ledger:
-                field.store.drop(ledger)
-            field.mark_dropped()
-            collection.publish_fields(dropped=name)
+                for each in gone.values():
+                    each.store.drop(ledger)
+            for each in gone.values():
+                each.mark_dropped()
+            collection.publish_fields(dropped=gone)
         # The collection's totals must not fall.
         if heir := next(iter(collection.fields.values()), None):
             heir.counters.merge(field.counters.take())
-        field.discard(*field.snapshot.segment_names)
-        field.close()
+        for each in gone.values():
+            each.discard(*each.snapshot.segment_names)
+            each.close()
 
     collection.writer.alone(drop)
     return collection.info()
@@ -76,13 +81,13 @@ class _Filling:
 
     def __init__(self, collection: OpenCollection, field: Field[Any, Any], spool: Spool) -> None:
         self._collection, self.field, self.spool, self._seen = collection, field, spool, collection.snapshot
-        if field.source is not None:
+        if field.followed_key is not None:
             for serials, column in self._columns(self._seen, self._seen.serials()):
                 spool.add(serials[column.present], column.values)
             spool.build()
         self._late = FieldChange(field, FieldSnapshot(tuple(map(Part.of, spool.segments)), 0))
         for _ in range(_MOST_ROUNDS):
-            if self._catch_up() <= _PAYLOADS_AT_ONCE:
+            if self._catch_up() <= (_FEW_TO_EMBED if field.embed else _PAYLOADS_AT_ONCE):
                 break
 
     def finished(self) -> FieldChange:
@@ -94,7 +99,7 @@ class _Filling:
     def _catch_up(self) -> int:
         """Read the payloads that were written since the last time, and count them."""
         now = self._collection.snapshot
-        if self.field.source is None or now.revision is self._seen.revision:
+        if self.field.followed_key is None or now.revision is self._seen.revision:
             return 0
         written, self._seen = now.written_since(self._seen), now
         for points, column in self._columns(now, written):
@@ -118,9 +123,10 @@ def _commit(collection: OpenCollection, new: NewField, records: dict[str, bytes]
         late, segments = filling.finished(), spool.segments
         added: list[RowStore[Any, Any]] = [filling.field]
         with collection.transaction() as ledger:
-            if VECTORLESS not in schema.row_stores:
-                added.append(Vectorless(FieldStore(collection.catalog, VECTORLESS), collection.make_storage))
-                added[-1].store.create(ledger, Vectorless.type, {})
+            for name in (VECTORLESS, *marks_for(new.name, new.definition)):
+                if name not in schema.row_stores:
+                    added.append(Marks(FieldStore(collection.catalog, name), collection.make_storage))
+                    added[-1].store.create(ledger, Marks.type, {})
             filling.field.store.create(ledger, new.type, records)
             late.store(ledger)
         spool.forget_committed()

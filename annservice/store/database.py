@@ -57,10 +57,11 @@ class LocalDatabase(Database):
         metric: str = "l2",
         *,
         fields: Mapping[str, Mapping[str, Any]] | None = None,
+        embed: Mapping[str, str] | None = None,
         exist_ok: bool = False,
         **settings: Unpack[CreateKeywords],
     ) -> LocalCollection:
-        given = {"dim": dim, "metric": metric, "fields": fields, **settings}
+        given = {"dim": dim, "metric": metric, "fields": fields, "embed": embed, **settings}
         self.create(name, given, check_flag("exist_ok", exist_ok))
         return LocalCollection(name, self.hold, self._manager.jobs)
 

@@ -2,24 +2,34 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
+from itertools import compress
 from typing import Any
 
+import numpy as np
+
+from annservice.core.arrays import Array
 from annservice.core.errors import InvalidInput
 from annservice.model.filters import ParsedFilter
 from annservice.model.ids import key_of, new_ids
 from annservice.model.payloads import encode_metadata
 from annservice.model.records import Batch, Id, Info, Payload, Vectors
 from annservice.model.requests import VECTOR, Delete, DeletePayload, EditPayload, SetPayload
+from annservice.store.disk import points
 from annservice.store.disk.catalog import METADATA, Ledger
+from annservice.store.disk.sql import Connection
 from annservice.store.fields.dense import DenseField
+from annservice.store.fields.field import Known
 from annservice.store.open_collection import OpenCollection
+from annservice.store.snapshot import Snapshot
 from annservice.store.write.batches import Upsert, check_upsert, check_values
 from annservice.store.write.change import Change
+from annservice.store.write.renewing import embed_edited, embed_released
 
 
 def check_points(
     collection: OpenCollection, ids: Any, vectors: Vectors, payloads: Any, fields: Any = None
 ) -> Upsert:
+    collection.check_writable()
     new = check_upsert(collection.snapshot.schema, Batch(vectors, ids, payloads, fields=fields))
     return new._replace(ids=new_ids(new.size)) if ids is None else new
 
@@ -47,21 +57,45 @@ def upsert(
 def set_fields(collection: OpenCollection, *requests: Upsert, where: ParsedFilter | None = None) -> int:
     """All in one step. Returns how many points each changed, added up."""
     news = [request.last_of_each_id() for request in requests]
+    known: Known = {}
+    for new in news:
+        for field in collection.snapshot.schema.embedded:
+            if column := new.columns.get(field.name):
+                released = _found(collection, list(compress(new.ids or (), ~column.present)))
+                embed_released(*released, field.name, known)
 
     def write(change: Change) -> int:
         ids = [id for new in news for id in new.ids or ()]
         kept = set() if where is None else change.not_matching(ids, where)
-        return sum(change.set_fields(_except(new, kept)) for new in news)
+        return sum(change.set_fields(_except(new, kept), known) for new in news)
 
     return collection.writer.write(write)
 
 
 def delete_values(collection: OpenCollection, chosen: Delete, fields: Iterable[str]) -> int:
     """The points stay, and lose their values in these fields."""
-    nothing = dict.fromkeys(fields)
-    return _change_chosen(
-        collection, chosen, lambda change, ids: change.set_fields(check_values(change.schema, ids, nothing))
-    )
+    nothing, known = dict.fromkeys(fields), Known()
+    for field in collection.snapshot.schema.embedded:
+        if field.name in nothing:
+            embed_released(*_found(collection, chosen.ids, chosen.filter), field.name, known)
+
+    def write(change: Change, ids: list[Id]) -> int:
+        return change.set_fields(check_values(change.schema, ids, nothing), known)
+
+    return _change_chosen(collection, chosen, write)
+
+
+def _found(
+    collection: OpenCollection, ids: list[Id] | None, filter: ParsedFilter | None = None
+) -> tuple[Snapshot, Connection, Array]:
+    """The points that a write would choose at present, with what it takes to read their payloads."""
+    collection.check_writable()
+    reader = collection.catalog.reader
+    if ids is None:
+        snapshot = collection.snapshot_for(filter)
+        return snapshot, reader, snapshot.serials(filter)
+    with collection.still_snapshot() as snapshot:
+        return snapshot, reader, np.array(points.find(reader, ids)[0], np.int64)
 
 
 def _except(new: Upsert, keys: set[Id]) -> Upsert:
@@ -69,7 +103,12 @@ def _except(new: Upsert, keys: set[Id]) -> Upsert:
 
 
 def edit_payloads(collection: OpenCollection, request: SetPayload | DeletePayload | EditPayload) -> int:
-    return _change_chosen(collection, request, lambda change, ids: change.edit_payloads(ids, request.edit))
+    known: Known = {}
+    if collection.snapshot.schema.embedded:
+        embed_edited(*_found(collection, request.ids, request.filter), request.edit, known)
+    return _change_chosen(
+        collection, request, lambda change, ids: change.edit_payloads(ids, request.edit, known)
+    )
 
 
 def delete(collection: OpenCollection, request: Delete) -> int:

@@ -3,16 +3,18 @@
 import struct
 from collections.abc import Iterable
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import orjson
 
+from annservice.model.embedding import embedded_column
 from annservice.model.records import Batch
 from annservice.model.requests import VECTOR
 from annservice.store.disk.field_store import VECTORLESS
-from annservice.store.fields.row_store import dropped
-from annservice.store.fields.vectorless import blanks
+from annservice.store.fields.marks import blanks
+from annservice.store.fields.schema import FieldSet
 from annservice.store.open_collection import OpenCollection
 from annservice.store.spooling import Spool, append, spool_file
 from annservice.store.write.batches import Upsert, check_upsert
@@ -28,11 +30,20 @@ def import_into(collection: OpenCollection, batches: Iterable[Batch], scratch: P
     with ExitStack() as stack:
         staged = _Staged(collection, scratch, stack)
         for batch in batches:
-            new = check_upsert(staged.schema, batch)
+            new = _checked(staged.schema, batch)
             rows += new.size
             staged.add(new.last_of_each_id(), batch.skipped)
         staged.finish()
     return rows
+
+
+def _checked(schema: FieldSet, batch: Batch) -> Upsert:
+    """An export says which of its vectors were embedded."""
+    columns, embedded = dict(batch.fields or {}), {}
+    for name in schema.fields:
+        if (marks := columns.pop(embedded_column(name), None)) is not None:
+            embedded[name] = np.array([mark is not None for mark in marks], bool)
+    return check_upsert(schema, replace(batch, fields=columns), embedded)
 
 
 class _Staged:
@@ -80,16 +91,13 @@ class _Staged:
 
     def _write(self, change: Change) -> None:
         """Fields may have been added or dropped since the import began."""
-        kept = {
+        kept = [
             name
-            for name, row_store in change.schema.row_stores.items()
-            if self.schema.row_stores.get(name) is row_store
-        }
-        for name, spool in self._spools.items():
-            if name in kept:
-                change.field(name).attach(spool.segments)
-            elif spool.segments and self.schema.fields[name].source is None:
-                raise dropped(name)
+            for name, each in self._spools.items()
+            if change.still_has(each.row_store, bool(each.segments))
+        ]
+        for name in kept:
+            change.field(name).attach(self._spools[name].segments)
         self._names.seek(0)
         while header := self._names.read(_NAMES_HEADER.size):
             first, count, skipped, id_bytes, payload_bytes = _NAMES_HEADER.unpack(header)

@@ -73,7 +73,7 @@ class OpenCollection:
 
     @property
     def row_stores(self) -> Mapping[str, RowStore[Any, Any]]:
-        """The fields, and what keeps the points that have no `vector`."""
+        """The fields, and the marks, such as those of the points that have no `vector`."""
         return self.snapshot.schema.row_stores
 
     @property
@@ -206,13 +206,15 @@ class OpenCollection:
         self,
         added: Sequence[RowStore[Any, Any]] = (),
         segments: Sequence[Segment] = (),
-        dropped: str | None = None,
+        dropped: Collection[str] = (),
     ) -> None:
-        """Show a `transaction` that has added fields, with these segments, or dropped one, or neither."""
+        """Show a `transaction` that has added fields, with these segments, or dropped some, or neither."""
         old, by_name = self.snapshot, {segment.name: segment for segment in segments}
         with self._publishing():
-            schema = FieldSet([*(each for each in self.row_stores.values() if each.name != dropped), *added])
-            states = {name: state for name, state in old.fields.items() if name != dropped}
+            schema = FieldSet(
+                [*(each for each in self.row_stores.values() if each.name not in dropped), *added]
+            )
+            states = {name: state for name, state in old.fields.items() if name not in dropped}
             for each in added:
                 states[each.name] = each.first_snapshot(each.parts(old.serials(), by_name.__getitem__))
                 each.start(self, states[each.name])

@@ -119,14 +119,16 @@ class FieldHistory(RuleBasedStateMachine):
                 writes.append(lambda change, request=request: change.upsert(request.last_of_each_id()))
             elif kind == "set":
                 request = check_values(opened.snapshot.schema, *self.changed(batch, {*VALUES})[:2])
-                writes.append(lambda change, request=request: change.set_fields(request.last_of_each_id()))
+                writes.append(
+                    lambda change, request=request: change.set_fields(request.last_of_each_id(), {})
+                )
             elif kind == "edit":
                 payload = batch[0][2]
                 self.expected |= {
                     id: (self.expected[id][0], dict(payload)) for id in self.expected.keys() & some
                 }
                 writes.append(
-                    lambda change, some=some, new=payload: change.edit_payloads(some, lambda _: new)
+                    lambda change, some=some, new=payload: change.edit_payloads(some, lambda _: new, {})
                 )
             else:
                 self.expected = {id: point for id, point in self.expected.items() if id not in some}

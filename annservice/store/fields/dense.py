@@ -3,16 +3,16 @@
 import io
 import json
 import logging
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from annservice.core.arrays import Array
 from annservice.core.concurrency.hurry import once_kept
-from annservice.core.declarations import refuse_others, without
+from annservice.core.declarations import Options, refuse_others, without
 from annservice.core.dense.audit.live import LiveAudit
 from annservice.core.dense.builder import DenseCodec
 from annservice.core.dense.index import DenseIndex
@@ -26,11 +26,15 @@ from annservice.core.results import AuditReport
 from annservice.core.segments.snapshot import Matches
 from annservice.kernels import CompiledKernels
 from annservice.kernels.projections import load_projection
+from annservice.model.embedding import EMBED
+from annservice.model.ragged import TextInput, is_words
+from annservice.model.records import Payload
 from annservice.model.wire import vector_from_json, vectors_from_json
 from annservice.store.disk.catalog import Ledger, encoded
 from annservice.store.disk.field_store import FieldStore
 from annservice.store.fields.dense_definition import Definition
-from annservice.store.fields.field import Field, MakeStorage
+from annservice.store.fields.encoder import encoders
+from annservice.store.fields.field import Column, Field, Known, MakeStorage
 from annservice.store.fields.vector_input import VectorInput
 
 _DISTORTION_DELTA = 0.01
@@ -41,11 +45,12 @@ class DenseField(Field[DenseSegment, DenseSnapshot]):
     index: DenseIndex
     definition: Definition
     type = "dense"
-    OPTIONS = without(CREATE, "metadata")
+    OPTIONS: ClassVar[Options] = {**without(CREATE, "metadata"), "embed": EMBED}
     is_exact = False
 
     def __init__(self, store: FieldStore, make_storage: MakeStorage) -> None:
         self.definition = Definition.from_record(json.loads(store.require("definition")))
+        self.embed = self.definition.embed
         saved = self.definition.projection_kind and store.require("projection")
         self.input = VectorInput(self.definition, load_projection(io.BytesIO(saved)) if saved else None)
         super().__init__(store, make_storage(DenseCodec(self.definition.settings, CompiledKernels())))
@@ -55,7 +60,7 @@ class DenseField(Field[DenseSegment, DenseSnapshot]):
     @classmethod
     def define(cls, name: str, given: Mapping[str, Any]) -> Definition:
         refuse_others(given, cls.OPTIONS)
-        return Definition.of(**given)
+        return Definition.named(name, given)
 
     def _checked_options(self, call: str, /, **given: Any) -> SearchOptions:
         return self.definition.settings.search(CALLS[call], **given)
@@ -65,15 +70,38 @@ class DenseField(Field[DenseSegment, DenseSnapshot]):
 
     def many_from_json(self, values: Any, name: str, with_gaps: bool = False) -> Any:
         definition = self.definition
+        grown_dim = definition.settings.dim if self.embed else definition.projected_dim
         return vectors_from_json(
-            values, definition.dim, definition.settings.metric, definition.projected_dim, name, with_gaps
+            values, definition.dim, definition.settings.metric, grown_dim, name, with_gaps
         )
 
     def check_query(self, value: Any, name: str) -> Array:
+        if self.embed and is_words(value):
+            value = self._of_words([TextInput(self.name).row(value, name)])[0]
         return self.input.row(value, name)
 
     def check_queries(self, values: Any, name: str) -> Array:
+        if self.embed and (words := TextInput(self.name).among(values, name)):
+            vectors = dict(zip(words, self._of_words(list(words.values())), strict=True))
+            values = [vectors.get(at, value) for at, value in enumerate(values)]
         return self.input.queries(values, name)
+
+    def _of_words(self, texts: list[str]) -> Array:
+        """A query gets the same answer alone and in a batch."""
+        assert self.embed is not None
+        return encoders.of(self.embed).encode(texts, one_by_one=True)
+
+    def from_payloads(self, payloads: Sequence[Payload], known: Known | None = None) -> Column:
+        """A point without text has no value, and needs no model."""
+        assert self.embed is not None
+        known, model = {} if known is None else known, self.embed.model
+        texts = list(map(self.embed.text_of, payloads))
+        if new := [text for text in dict.fromkeys(texts) if text and (model, text) not in known]:
+            known.update(
+                zip(((model, text) for text in new), encoders.of(self.embed).encode(new), strict=True)
+            )
+        values = self.input.rows([known[model, text] for text in texts if text])
+        return Column(self, values if len(values) else self.decode(b""), np.array(texts, object).astype(bool))
 
     def check(self, values: Any, name: str = "vectors") -> Array:
         return self.input.rows(values, name)

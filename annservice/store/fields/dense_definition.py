@@ -6,8 +6,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from annservice.core.declarations import checked, declared, refuse_others
-from annservice.core.errors import Conflict
+from annservice.core.errors import Conflict, InvalidInput
+from annservice.core.metrics import COSINE
 from annservice.core.options import AUDIT_SHARE, CONFIGURE, CREATE, Settings
+from annservice.core.scalars import shown
+from annservice.model.embedding import DEFAULT_SOURCE, MODELS, Embed
+from annservice.model.requests import VECTOR
+from annservice.store.fields.encoder import encoders
 from annservice.store.fields.projecting import check_projection, draw
 
 _USUAL_AUDIT_SHARE: float = AUDIT_SHARE["audit_share"].default
@@ -29,6 +34,22 @@ class Definition:
     projection_id: str | None
     options: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
     """As they were given to `of`. They are not stored."""
+    embed: Embed | None = None
+
+    @classmethod
+    def named(cls, field: str, given: Mapping[str, Any]) -> "Definition":
+        """That of a field, whose settings may include `embed`."""
+        options = dict(given)
+        if (asked := options.pop("embed", None)) is None:
+            return cls.of(**options)
+        embed = Embed.of(asked, DEFAULT_SOURCE if field == VECTOR else field)
+        settled: dict[str, Any] = {"dim": MODELS[embed.model].dim, "metric": COSINE.name}
+        for name, value in settled.items():
+            if options.get(name) not in (None, value):
+                raise InvalidInput(
+                    f"{name} is {shown(options[name])}, but {embed.model} has {name}={value!r}. Leave {name} out."
+                )
+        return replace(cls.of(**options | settled), embed=embed)
 
     @classmethod
     def of(cls, dim: Any = None, metric: str = "l2", **options: Any) -> "Definition":
@@ -50,6 +71,7 @@ class Definition:
         if (share := record.pop("audit_share", None)) not in (None, _USUAL_AUDIT_SHARE):
             record["given_audit_share"] = share
         record.setdefault("given_audit_share", None)
+        record["embed"] = Embed(**embed) if (embed := record.get("embed")) else None
         return replace(cls(**record), settings=Settings.of(**record["settings"]))
 
     @property
@@ -65,10 +87,14 @@ class Definition:
 
     def record(self) -> bytes:
         stored = {name: value for name, value in vars(self).items() if name != "options"}
-        return json.dumps(stored | {"settings": self.settings.record()}).encode()
+        return json.dumps(
+            stored | {"settings": self.settings.record(), "embed": self.public()["embed"]}
+        ).encode()
 
     def first_records(self) -> dict[str, bytes]:
         """What a new field's store holds. This draws the projection."""
+        if self.embed:
+            encoders.check_allowed(self.embed.model)
         if self.projection_kind is None:
             return {"definition": self.record()}
         saved, id = draw(
@@ -85,17 +111,21 @@ class Definition:
         """The settings as `info` shows them: all but the seed."""
         settings = {name: value for name, value in self.settings.record().items() if name != "seed"}
         projection = self.projection_kind and {"kind": self.projection_kind, "dim": self.settings.dim}
-        return settings | {"dim": self.dim, "projection": projection, "audit_share": self.audit_share}
+        own = {"dim": self.dim, "projection": projection, "audit_share": self.audit_share}
+        return settings | own | {"embed": self.embed and self.embed._asdict()}
 
     def check_agrees(self, asked: "Definition", name: str) -> None:
         """The settings that the first release lacked count only where they are named."""
+        embed = asked.embed or self.embed
         # With another metric, that is the conflict to report, and bits would refuse a dtype.
         if asked.settings.metric is self.settings.metric:
             unnamed = (each for each in _LATER_SETTINGS if asked.options.get(each) is None)
             options = {**asked.options, **{each: getattr(self.settings, each) for each in unnamed}}
             asked = Definition.of(asked.dim, asked.settings.metric.name, **options)
         present = self.public() | {"projection id": self.projection_id}
-        wanted = asked.public() | {"projection id": asked.projection_id or self.projection_id}
+        wanted = replace(asked, embed=embed).public() | {
+            "projection id": asked.projection_id or self.projection_id
+        }
         for setting, value in wanted.items():
             if present[setting] != value:
                 raise Conflict(

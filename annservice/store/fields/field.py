@@ -18,6 +18,7 @@ from annservice.core.scalars import shown
 from annservice.core.segments.segment import S
 from annservice.core.segments.snapshot import Matches, State
 from annservice.core.segments.storage import Storage
+from annservice.model.embedding import Embed
 from annservice.model.records import Payload
 from annservice.store.disk.catalog import encoded
 from annservice.store.disk.field_store import FieldStore
@@ -27,6 +28,8 @@ from annservice.store.fields.row_store import MakeStorage, RowStore
 __all__ = ["EXACT", "Column", "Definition", "Field", "MakeStorage", "PlainDefinition", "Ranking", "objects"]
 
 EXACT = Promise(0.0, 0.0, "proven")
+Known = dict[tuple[str, str], Array]
+"""The vectors that one write has had embedded so far, by model and text."""
 
 
 class Ranking(Protocol):
@@ -69,13 +72,23 @@ class PlainDefinition:
 class Column(NamedTuple):
     """A batch's values in one field, in stored form. `present` marks the points that have one, and so a row."""
 
-    field: "Field[Any, Any]"
+    field: RowStore[Any, Any]
     values: Array
     present: Array
 
     def at(self, points: Sequence[int]) -> "Column":
         present, rows = self.present[points], np.cumsum(self.present)[points] - 1
         return Column(self.field, self.values[rows[present]], present)
+
+    def filled(self, gaps: "Column") -> "Column":
+        """With the values of another, which covers the points that have none in this one."""
+        if not len(gaps.values):
+            return self
+        present = self.present.copy()
+        present[~self.present] = gaps.present
+        values = np.empty((np.count_nonzero(present), *self.values.shape[1:]), self.values.dtype)
+        values[self.present[present]], values[~self.present[present]] = self.values, gaps.values
+        return Column(self.field, values, present)
 
 
 def objects(values: Sequence[Any]) -> Array:
@@ -91,7 +104,8 @@ class Field(RowStore[S, State], ABC):
     """The settings of a definition, besides its type."""
     is_exact = True
     source: str | None = None
-    """The payload's key, for a field whose values follow the payloads."""
+    """The payload's key, for a field that takes no values but those of the payloads."""
+    embed: Embed | None = None
     definition: Definition
 
     def __init__(self, store: FieldStore, storage: Storage[S]) -> None:
@@ -138,8 +152,13 @@ class Field(RowStore[S, State], ABC):
     def recall(self, memory: Any) -> None:
         self.counters = memory
 
-    def from_payloads(self, payloads: Sequence[Payload]) -> Column:
-        """The values of a field that has a `source`."""
+    @property
+    def followed_key(self) -> str | None:
+        """A field that follows a key of the payloads also takes words as a query."""
+        return self.embed.source if self.embed else self.source
+
+    def from_payloads(self, payloads: Sequence[Payload], known: Known | None = None) -> Column:
+        """The values of a field that has a `followed_key`."""
         raise NotImplementedError
 
     def from_json(self, value: Any, name: str) -> Any:

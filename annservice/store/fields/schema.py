@@ -19,9 +19,9 @@ from annservice.store.disk.field_store import VECTORLESS, FieldStore
 from annservice.store.fields import FIELD_TYPES, dense_definition
 from annservice.store.fields.dense import DenseField
 from annservice.store.fields.field import Definition, Field
+from annservice.store.fields.marks import Marks, given_in
 from annservice.store.fields.row_store import MakeStorage, RowStore
 from annservice.store.fields.text import TextField
-from annservice.store.fields.vectorless import Vectorless
 
 COVERING = VECTOR, VECTORLESS
 """Each point has a row under exactly one of these names."""
@@ -37,7 +37,9 @@ class FieldSet:
         }
         self.further = {name: field for name, field in self.fields.items() if name != VECTOR}
         self.vector = cast(DenseField | None, self.fields.get(VECTOR))
-        self.from_payloads = [field for field in self.fields.values() if field.source is not None]
+        self.from_payloads = [field for field in self.fields.values() if field.followed_key is not None]
+        self.followed_keys = {name: field.followed_key for name, field in self.fields.items()}
+        self.embedded = [field for field in self.from_payloads if isinstance(field, DenseField)]
         self.texts = {f.source: f for f in reversed(self.from_payloads) if isinstance(f, TextField)}
         """The first text field of each key, as which `$text` cuts that key's strings."""
         self.languages = {key: field.language for key, field in self.texts.items()}
@@ -57,7 +59,12 @@ class FieldSet:
 
 
 def open_row_store(store: FieldStore, make_storage: MakeStorage) -> RowStore[Any, Any]:
-    return {**FIELD_TYPES, Vectorless.type: Vectorless}[store.ledger.type](store, make_storage)
+    return {**FIELD_TYPES, Marks.type: Marks}[store.ledger.type](store, make_storage)
+
+
+def marks_for(name: str, definition: Definition) -> list[str]:
+    """The names of those that a field with this definition has."""
+    return [given_in(name)] if definition.public().get("embed") else []
 
 
 def check_covered(serials: Array, parts: Mapping[str, Iterable[Part[Any]]]) -> None:
@@ -131,8 +138,13 @@ class Schema(NamedTuple):
             raise InvalidInput(f'fields is {shown(fields)}. Pass, say, {{"title": {{"type": "text"}}}}.')
         check_room(len(fields or ()))
         further = None if fields is None else [NewField.of(*each, own.get("seed")) for each in fields.items()]
-        if fields is None or own.get("dim") is not None:
-            return cls(dense_definition.Definition.of(**own), further, encode_metadata(own))
+        if own.get("embed") is not None:
+            further = further or []
+            # A call in Python cannot leave the metric out.
+            if own.get("metric") == CREATE["metric"].default:
+                del own["metric"]
+        if further is None or own.get("dim") is not None or own.get("embed") is not None:
+            return cls(dense_definition.Definition.named(VECTOR, own), further, encode_metadata(own))
         for name, value in own.items():
             is_default = value is None or (name == "metric" and value == CREATE[name].default)
             if not is_default and name not in ("metadata", "seed"):
@@ -144,12 +156,13 @@ class Schema(NamedTuple):
 
     def write(self, catalog: Catalog, ledger: Ledger) -> None:
         """Into a new catalog."""
-        if self.vector:
-            FieldStore(catalog, VECTOR).create(ledger, DenseField.type, self.vector.first_records())
-        if self.further is not None:
-            FieldStore(catalog, VECTORLESS).create(ledger, Vectorless.type, {})
-        for new in self.further or ():
+        marks = [] if self.further is None else [VECTORLESS]
+        own = [NewField(VECTOR, DenseField.type, self.vector, frozenset())] if self.vector else []
+        for new in own + (self.further or []):
             FieldStore(catalog, new.name).create(ledger, new.type, new.definition.first_records())
+            marks += marks_for(new.name, new.definition)
+        for name in marks:
+            FieldStore(catalog, name).create(ledger, Marks.type, {})
         catalog.put(METADATA, self.metadata)
 
     def check_agrees(self, present: FieldSet, name: str) -> None:

@@ -21,7 +21,7 @@ from annservice.model.ragged import TextInput
 from annservice.model.records import Payload
 from annservice.model.terms import strings_at
 from annservice.store.disk.field_store import FieldStore
-from annservice.store.fields.field import Column, Definition, MakeStorage, PlainDefinition
+from annservice.store.fields.field import Column, Definition, Known, MakeStorage, PlainDefinition
 from annservice.store.fields.inverted import InvertedField
 
 _BATCH_CHARACTERS = 1 << 20
@@ -61,7 +61,7 @@ class TextField(InvertedField):
             f"{name} is a text field, which takes no values. Put the text in the payload, at {self.source!r}."
         )
 
-    def from_payloads(self, payloads: Sequence[Payload]) -> Column:
+    def from_payloads(self, payloads: Sequence[Payload], known: Known | None = None) -> Column:
         """A point whose text has no term has no value."""
         strings = [strings_at(payload, self.source) for payload in payloads]
         texts = list(map(" ".join, strings))

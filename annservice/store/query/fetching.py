@@ -13,6 +13,7 @@ from annservice.core.arrays import Array, row_slices
 from annservice.core.concurrency.hurry import afford
 from annservice.core.errors import InvalidInput, NotFound, TooLarge
 from annservice.core.scalars import shown
+from annservice.model.embedding import as_marks, embedded_column
 from annservice.model.filters import with_key
 from annservice.model.ids import check_id, keys_of
 from annservice.model.records import Batch, Id, Page, Point
@@ -25,7 +26,7 @@ from annservice.store.limits import check_payload_bytes
 from annservice.store.open_collection import OpenCollection
 from annservice.store.payload.selection import Selection
 from annservice.store.payload.values import first_in_order, most_frequent
-from annservice.store.query.field_values import answered_values, column_of
+from annservice.store.query.field_values import answered_values, column_of, embedded_in
 from annservice.store.snapshot import Decode, Snapshot
 
 _SORTED_MATCHES = 4096
@@ -169,6 +170,8 @@ def export(collection: OpenCollection, snapshot: Snapshot) -> Iterator[Batch]:
             for some, columns in _in_pieces(snapshot, fields, serials[rows]):
                 payloads = snapshot.payloads(collection.catalog.reader, some.tolist())
                 vectors, ids = columns.pop(VECTOR, None), snapshot.ids.ids_of(some)
+                for name, are_embedded in embedded_in(snapshot, some).items():
+                    columns[embedded_column(name)] = as_marks(are_embedded)
                 yield Batch(vectors, ids, payloads, is_projected, fields=columns or None)
 
 
@@ -216,7 +219,11 @@ def _points(
 ) -> list[Point]:
     wanted = np.array(serials, np.int64)
     payloads, vectors, fields = values_of(collection, snapshot, wanted, with_payload, with_vector)
-    return list(map(Point, snapshot.ids.ids_of(wanted), vectors, payloads, fields))
+    found = list(map(Point, snapshot.ids.ids_of(wanted), vectors, payloads, fields))
+    if embedded := with_vector and embedded_in(snapshot, wanted):
+        for at, point in enumerate(found):
+            point.embedded = [name for name, each in embedded.items() if each[at]]
+    return found
 
 
 def _read_cursor(cursor: str, order: Order | None) -> tuple[Id, bytes | None]:

@@ -7,6 +7,7 @@ import numpy as np
 from annservice.core.arrays import Array
 from annservice.store.fields.dense import DenseField
 from annservice.store.fields.field import Field
+from annservice.store.fields.marks import given_in
 from annservice.store.limits import check_coordinates
 from annservice.store.snapshot import Snapshot
 
@@ -29,6 +30,15 @@ def answered_values(
         {name: values[at] for name, values in columns.items() if values[at] is not None}
         for at in range(len(serials))
     ]
+
+
+def embedded_in(snapshot: Snapshot, serials: Array) -> dict[str, Array]:
+    """For each field with `embed`, whether each point's value was made from its text."""
+    states = snapshot.fields
+    return {
+        field.name: states[field.name].holds(serials) & ~states[given_in(field.name)].holds(serials)
+        for field in snapshot.schema.embedded
+    }
 
 
 def column_of(snapshot: Snapshot, field: Field[Any, Any], serials: Array) -> Array | list[Any]:

@@ -51,7 +51,7 @@ def check_search(
     if type(vector) is dict and vector.keys() == {"id"}:
         query = stored_row(collection, check_id(vector["id"], "vector.id"), field)
     else:
-        if field.source is None and type(vector) in (str, dict):
+        if field.followed_key is None and type(vector) in (str, dict):
             _refuse_words(collection, field, vector, "vector", is_json)
         query = field.check_query(field.from_json(vector, "vector") if is_json else vector, "vector")
     return _search(field, query, call, given)
@@ -124,7 +124,7 @@ def _refuse_words(
 ) -> None:
     """In REST, a bare string is base64."""
     if not (is_json and isinstance(vector, str)):
-        queries.refuse_words(vector, name, field.name, collection.snapshot.schema.rules.sources)
+        queries.refuse_words(vector, name, field.name, collection.snapshot.schema.followed_keys)
 
 
 def _search(field: Field[Any, Any], rows: Array, call: str, given: dict[str, Any]) -> Search:

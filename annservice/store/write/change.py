@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Container, Mapping
 from itertools import compress
+from typing import Any
 
 import numpy as np
 import orjson
@@ -15,17 +16,17 @@ from annservice.model.ids import keys_of
 from annservice.model.payloads import encode_payload
 from annservice.model.records import Id, Payload
 from annservice.model.requests import VECTOR
-from annservice.model.terms import found_at
 from annservice.store.disk import points
 from annservice.store.disk.catalog import Catalog, Ledger
 from annservice.store.disk.field_store import VECTORLESS
-from annservice.store.fields.field import Column
-from annservice.store.fields.row_store import dropped
-from annservice.store.fields.vectorless import blanks
+from annservice.store.fields.field import Column, Field, Known
+from annservice.store.fields.marks import blanks, given_in
+from annservice.store.fields.row_store import RowStore, dropped
 from annservice.store.id_table import id_array
 from annservice.store.snapshot import Snapshot
 from annservice.store.write.batches import Upsert
 from annservice.store.write.field_change import FieldChange
+from annservice.store.write.renewing import after_edit
 
 
 class Change:
@@ -63,22 +64,44 @@ class Change:
             if field.name not in done:
                 self._replace(serials, field.from_payloads(list(map(orjson.loads, payloads or ()))))
 
-    def set_fields(self, new: Upsert) -> int:
+    def set_fields(self, new: Upsert, known: Known) -> int:
         """Returns how many of the points exist."""
         assert new.ids is not None
         serials, written = points.find(self._connection, new.ids)
         row_of = dict(zip(keys_of(new.ids), range(new.size), strict=True))
         rows = [row_of[key] for key in keys_of(written)]
+        # In the order of the columns, so the marks of given vectors change last.
         for column in self._current(new.columns).values() if rows else ():
-            self._replace(np.array(serials, np.int64), column.at(rows))
+            if isinstance(column.field, Field) and column.field.embed:
+                self._set_or_embed(np.array(serials, np.int64), column.field, column.at(rows), known)
+            else:
+                self._replace(np.array(serials, np.int64), column.at(rows))
         return len(serials)
 
+    def _set_or_embed(self, serials: Array, field: Field[Any, Any], column: Column, known: Known) -> None:
+        """A point that loses the vector that the caller gave gets its text's."""
+        changed = np.flatnonzero(column.present | self._holds(given_in(field.name), serials))
+        serials, column = serials[changed], column.at(changed.tolist())
+        released = serials[~column.present].tolist()
+        payloads = map(
+            orjson.loads, points.in_order(points.read_payloads(self._connection, released), released)
+        )
+        self._replace(serials, column.filled(field.from_payloads(list(payloads), known)))
+
+    def _holds(self, name: str, serials: Array) -> Array:
+        """Whether each point has a row there, after this transaction's earlier writes."""
+        return (self.fields.get(name) or self._before.fields[name]).holds(serials)
+
     def _current(self, columns: Mapping[str, Column]) -> dict[str, Column]:
-        """A field may have been dropped since they were checked, which matters if the caller gave its values."""
-        for name, column in columns.items():
-            if self.schema.fields.get(name) is not column.field and column.field.source is None:
-                raise dropped(name)
-        return {name: c for name, c in columns.items() if self.schema.fields.get(name) is c.field}
+        return {name: c for name, c in columns.items() if self.still_has(c.field, len(c.values) > 0)}
+
+    def still_has(self, row_store: RowStore[Any, Any], has_rows: bool) -> bool:
+        """It may have been dropped since the write was checked, which matters if the caller gave its rows."""
+        if self.schema.row_stores.get(row_store.name) is row_store:
+            return True
+        if has_rows and not (isinstance(row_store, Field) and row_store.followed_key):
+            raise dropped(row_store.name.removesuffix(given_in("")))
+        return False
 
     def _replace(self, serials: Array, column: Column) -> None:
         self.field(column.field.name).replace(serials, column.present, column.values, self._reserve)
@@ -106,7 +129,7 @@ class Change:
             self.removed.append(np.array(serials, np.int64))
         return len(serials)
 
-    def edit_payloads(self, ids: list[Id], edit: Callable[[Payload], Payload]) -> int:
+    def edit_payloads(self, ids: list[Id], edit: Callable[[Payload], Payload], known: Known) -> int:
         serials, written = points.find(self._connection, ids)
         for start in range(0, len(serials), points.ROWS_AT_ONCE):
             some = serials[start : start + points.ROWS_AT_ONCE]
@@ -116,12 +139,9 @@ class Change:
                 encode_payload(payload, f"The new payload of {shown(written[start + at])}")
                 for at, payload in enumerate(new)
             ]
-            for field in self.schema.from_payloads:
-                key = field.source or ""
-                if rows := [
-                    at for at in range(len(some)) if [*found_at(old[at], key)] != [*found_at(new[at], key)]
-                ]:
-                    self._replace(np.array(some)[rows], field.from_payloads([new[at] for at in rows]))
+            renewals = after_edit(self.schema.from_payloads, self._holds, np.array(some), old, new)
+            for field, renewed, sources in renewals:
+                self._replace(renewed, field.from_payloads(sources, known))
             points.write_payloads(self._connection, some, payloads)
         self.edited.update(serials)
         return len(serials)
@@ -141,9 +161,8 @@ class Change:
         }
         for each in filter.listed:
             if isinstance(each, Has):
-                name = self.schema.named(each.field).name
-                rows = self.fields.get(name) or self._before.fields[name]
-                members[each] = set(compress(keys_of(written), rows.holds(np.array(serials, np.int64))))
+                held = self._holds(self.schema.named(each.field).name, np.array(serials, np.int64))
+                members[each] = set(compress(keys_of(written), held))
         failed = set()
         for start in range(0, len(serials), points.ROWS_AT_ONCE):
             some = slice(start, start + points.ROWS_AT_ONCE)

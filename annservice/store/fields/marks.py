@@ -1,4 +1,8 @@
-"""The points that have no `vector`. With those that have one they are all points, so payload indexes can cover all."""
+"""Sets of points, kept like fields whose values say nothing.
+
+One is of the points that have no `vector`. With those that have one they are all points, so payload indexes can cover
+all. A field with `embed` has one too, of the points whose vectors the caller gave.
+"""
 
 import uuid
 from collections.abc import Mapping, Sequence
@@ -12,6 +16,11 @@ from annservice.core.segments.segment import Part, Rows, Segment
 from annservice.core.segments.snapshot import Snapshot
 from annservice.store.disk.field_store import FieldStore
 from annservice.store.fields.row_store import MakeStorage, RowStore
+
+
+def given_in(field: str) -> str:
+    """The name of a field's marks, which no field can have."""
+    return f"{field}:given"
 
 
 def blanks(count: int) -> Array:
@@ -41,8 +50,8 @@ class _Codec:
         return Rows(blanks(len(arrays["ids"])), arrays["ids"], arrays["serials"])
 
 
-class Vectorless(RowStore[_Serials, Snapshot[_Serials]]):
-    type = "vectorless"
+class Marks(RowStore[_Serials, Snapshot[_Serials]]):
+    type = "marks"
 
     def __init__(self, store: FieldStore, make_storage: MakeStorage) -> None:
         super().__init__(store, make_storage(_Codec()))
