@@ -102,14 +102,14 @@ def strings_at(payload: Any, key: str) -> list[str]:
 
 
 def leaves_at(payload: Any, key: str) -> list[Any]:
-    """The values at the key, with its lists taken apart at any depth."""
+    """The values at the key in their order, with its lists taken apart at any depth."""
     leaves, waiting = [], list(found_at(payload, key))
     while waiting:
         if type(value := waiting.pop()) is list:
             waiting += value
         else:
             leaves.append(value)
-    return leaves
+    return leaves[::-1]
 
 
 def terms_at(payload: Any, key: str) -> list[bytes]:
