@@ -22,6 +22,7 @@ from annservice.server.qdrant import routes as qdrant
 from annservice.server.routes import aliases, collections, imports, operations, points, searches
 from annservice.server.routing import Api, Router
 from annservice.server.service import Service
+from annservice.store.fields.encoder import encoders
 from annservice.version import __version__
 
 
@@ -32,6 +33,7 @@ def create_app(
     front: Callable[[Router], ASGIApp] = lambda router: router,
 ) -> ASGIApp:
     """Requests that arrive at `qdrant_port` are those of Qdrant's API. Once admitted, they go to a router's `front`."""
+    encoders.allowed = service.settings.embed_models
     app = FastAPI(
         title="annservice",
         version=__version__,

@@ -29,7 +29,7 @@ def test_words_are_an_object_since_a_string_is_base64(keyless):
 
 
 async def test_the_async_client_takes_words(keyless):
-    async with annservice.AsyncDatabase(keyless.url) as db:
+    async with annservice.connect_async(keyless.url) as db:
         notes = await db.create_collection("awaited", embed={})
         await notes.upsert([1, 2], None, [{"text": "Mend the gate"}, {"text": "Boil soup"}])
         assert (await notes.search("cook dinner")).hits[0].id == 2
