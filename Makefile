@@ -3,6 +3,9 @@ BIN := .venv/bin
 FLOORS := .venv-floors
 ECOSYSTEM := .venv-ecosystem
 
+# The tests start hundreds of processes, and without bytecode each would compile the sources anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run test kernels test-floors test-ecosystem lint bench clean
 
 # Serve on 127.0.0.1:8000. Pass options as in: make run ARGS="--port 9000"
