@@ -21,7 +21,7 @@ from annservice.core.projections import SparseRows
 from annservice.core.scalars import check_flag
 from annservice.formats import BadRow, ReadOptions, Source, open_vectors
 from annservice.formats.fields import FieldOptions
-from annservice.formats.reading import File, Named, on_disk
+from annservice.formats.reading import File, Named, regular_file
 from annservice.formats.source import BadRowError
 from annservice.formats.tabular.names import INDEX_NAME, listed
 from annservice.model.interface import Database
@@ -90,11 +90,11 @@ class Build:
         if target is not None:
             self._filling.options = replace(self._filling.options, known=target.fields, dim=target.dim)
         with ExitStack() as resources:
-            paths = [on_disk(file, self._scratch, resources) for file in files]
+            paths = [regular_file(file, self._scratch, resources) for file in files]
             sources = self._sources(paths, self._reading if payloads is None else for_vectors(self._reading))
             resources.enter_context(closing(sources))
             if payloads is not None:
-                path, name = on_disk(payloads, self._scratch, resources)
+                path, name = regular_file(payloads, self._scratch, resources)
                 opener = partial(self._open, path, name, has_vectors=False)
                 sources = resources.enter_context(closing(joined(sources, opener, self._reading)))
             first = next(sources)
@@ -110,7 +110,7 @@ class Build:
             if is_local:
                 database.import_batches(self._name, batches, target.create)
             else:
-                upload(database, target, first, batches)
+                upload(database, target, first, batches, self._settings)
         collection = database.collection(self._name)
         if is_local:
             collection.optimize()
@@ -176,12 +176,13 @@ class Build:
         self, target: Target, first: Source, others: Iterator[Source], sizes: list[int]
     ) -> Iterator[Batch]:
         done, total, accounted = 0, sum(sizes), 0
+        skip = self._skip if self._skips else None
         # The sources are read to their end, where a join compares its counts.
         for source, size in zip(chain([first], others), sizes, strict=True):
             if source is not first:
                 self._admit(target, source)
             with _naming_the_way_out():
-                for batch in source.batches(METRICS[target.metric], self._skip if self._skips else None):
+                for batch in source.batches(METRICS[target.metric], skip, target.dtype):
                     # Bad rows keep their numbers, so that the ids of the others still say where they stood.
                     batch.skipped += self._skipped - accounted
                     accounted = self._skipped

@@ -35,6 +35,8 @@ SETTINGS = {
     "metric": CREATE["metric"]._replace(
         text=f"{CREATE['metric'].text} By default it is the file's own, or else l2."
     ),
+    # An export may have it on, so the flag needs its --no- form.
+    "on_disk": CREATE["on_disk"]._replace(default=None),
 }
 SKIP_BAD_ROWS = unchecked(bool, "Import the good rows and report each bad one, instead of importing nothing.")
 PAYLOADS = unchecked(str, "A second file, with the id and payload of each row in the same order.")

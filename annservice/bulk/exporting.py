@@ -9,6 +9,7 @@ from annservice.bulk.target import metadata_of
 from annservice.core.errors import TooLarge
 from annservice.formats import Metadata, write_vectors
 from annservice.formats.fields import valued, width_of
+from annservice.formats.metadata import written_dtype
 from annservice.formats.registry import FilePath
 from annservice.model.interface import Collection
 from annservice.model.records import Batch
@@ -27,8 +28,8 @@ def export(
     """Write every point to a file, whose name gives the format. Returns how many were written.
 
     Parquet and JSON Lines keep everything that `build` needs to make the collection again: ids, vectors,
-    payloads, the metric, the projection, and all fields with their definitions. A format that holds only
-    vectors leaves out the points that have none. `progress` is given the share that is done.
+    payloads, the settings, and all fields with their definitions. A format that holds only vectors leaves
+    out the points that have none. `progress` is given the share that is done.
     """
     info = collection.info()
     metadata = metadata_of(info)
@@ -48,8 +49,7 @@ def export(
 
 
 def _column(values: list[Any], metric: str | None) -> Any:
-    dtype = Metadata(0, metric).dtype
-    return [np.array(value, dtype) if isinstance(value, list) else value for value in values]
+    return [np.array(value, written_dtype(metric)) if isinstance(value, list) else value for value in values]
 
 
 def _pages(collection: Collection, metadata: Metadata) -> Iterator[Batch]:

@@ -4,7 +4,7 @@ from annservice.core.errors import InvalidInput
 from annservice.core.scalars import check_choice, shown
 from annservice.formats import Source
 from annservice.formats.fields import FieldOptions
-from annservice.formats.tabular.names import listed, plain
+from annservice.formats.tabular.names import listed
 from annservice.model.analysis import LANGUAGES
 from annservice.model.records import Batch
 from annservice.model.terms import strings_at
@@ -32,8 +32,7 @@ class Filling:
         found, source.fields = source.fields, recorded | source.fields
         for name, wanted in self.options.texts.items():
             key = found.get(name, {}).get("source", wanted)
-            tops = {key, key.partition(".")[0]}
-            if not any(column in tops or plain(column) == "payload" for column in source.payload_columns):
+            if not source.may_hold(key):
                 raise source.file.invalid(
                     f"has no column {shown(wanted)} for --text-field. Its payload is: "
                     f"{listed(source.payload_columns) or 'none'}. Name one of those, or add --payloads."

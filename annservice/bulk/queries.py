@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from annservice.bulk.joining import rows_of
-from annservice.bulk.target import Target, fit
+from annservice.bulk.target import Target, check_dim
 from annservice.core.arrays import Array
 from annservice.core.errors import InvalidInput
 from annservice.core.metrics import METRICS
@@ -69,7 +69,7 @@ def open_queries(file: File, options: ReadOptions, info: Info, field: str | None
             )
         if source.rows == 0:
             raise source.file.no_vectors()
-        fit(source, info["name"], dim, name)
+        check_dim(source, info["name"], dim, name)
         yield source
 
 
@@ -110,13 +110,16 @@ def _exact_queries(source: Source, name: str, definition: dict[str, Any]) -> Ite
             if cell is None or not (source.payload_columns or source.id_column == "column_1"):
                 raise BadCell("It is empty.")
         except BadCell as error:
-            raise source.file.invalid(f"has a bad query, number {number}: {error}") from None
+            fix = 'In JSON, give each as {"query": …}.'
+            raise source.file.invalid(f"has a bad query, number {number}: {error} {fix}") from None
         yield id, cell
 
 
 def _query_in(source: Source, payload: dict[str, Any], name: str, definition: dict[str, Any]) -> Any:
     if definition["type"] == "sparse" and {"indices", "values"} <= payload.keys():
         return {key: payload[key] for key in ("indices", "values")}
+    if definition["type"] == "sparse" and all(map(str.isdigit, payload)):
+        return payload
     if len(columns := source.payload_columns) == 1 and columns[0].lower() not in ("payload", FIELDS):
         paths = [columns, columns[0].split(".")]
     else:

@@ -8,24 +8,25 @@ from annservice.bulk.target import Target
 from annservice.formats import Metadata, Source
 from annservice.formats.readers import frames
 from annservice.model.records import Batch
-from annservice.model.requests import VECTOR
 from annservice.model.wire import error_from_json
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 0.5
 
 
-def upload(database: Any, target: Target, first: Source, batches: Iterator[Batch]) -> None:
-    settings = dict(target.create or {})
-    for recorded in "dim", "fields":
-        settings.pop(recorded, None)
+def upload(
+    database: Any, target: Target, first: Source, batches: Iterator[Batch], asked: dict[str, Any]
+) -> None:
+    """The settings that were `asked` for go as options, and those of an export go with its rows."""
+    settings = dict(asked) if target.create else {}
     if projection := settings.get("projection"):
         settings["projection"] = f"{projection['kind']}:{projection['dim']}"
-    projected = first.metadata.projections if first.metadata else {}
+    recorded = first.metadata or Metadata(0)
+    projected = recorded.projections
     fields = target.fields and {
         name: each | ({"projection": projected.get(name)} if "projection" in each else {})
         for name, each in target.fields.items()
     }
-    metadata = Metadata(target.dim, target.metric, projected.get(VECTOR), fields)
+    metadata = Metadata(target.dim, target.metric, recorded.projection, fields, recorded.settings)
     job = database.upload(target.name, frames.encode(batches, metadata, first.sparse), "frames", **settings)
     pause = _FIRST_PAUSE
     while job.state == "running":

@@ -12,10 +12,11 @@ from annservice.core.arrays import row_slices
 from annservice.core.declarations import declared
 from annservice.core.errors import Conflict, InvalidInput
 from annservice.core.metrics import COSINE, DOT, L2, METRICS
-from annservice.core.options import MAX_DIM, Settings
+from annservice.core.options import DTYPE, MAX_DIM, Settings
 from annservice.core.projections import SparseRows
 from annservice.core.scalars import shown
 from annservice.formats import Metadata, Source
+from annservice.formats.faults import rounding_of
 from annservice.formats.fields import Definitions
 from annservice.formats.source import fields_at
 from annservice.formats.tabular.names import listed
@@ -24,6 +25,7 @@ from annservice.model.records import Batch, Info
 from annservice.model.requests import VECTOR
 
 _OF_THE_COLLECTION = ("seed", "metadata")
+_SHAPE = ("dim", "metric", "projection", "fields")
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Target:
     """`create` holds the arguments of `create_collection`, and is None if the collection exists.
 
     `fields` defines the further fields. With them, a `dim` of 0 says that there is no `vector`.
+    `dtype` is what the values of `vector` must fit.
     """
 
     name: str
@@ -39,6 +42,7 @@ class Target:
     projection: dict[str, Any] | None
     create: dict[str, Any] | None
     fields: Definitions | None = None
+    dtype: str = DTYPE.default
 
     @classmethod
     def existing(cls, info: Info, asked: dict[str, Any]) -> "Target":
@@ -53,20 +57,20 @@ class Target:
                     f"Leave out --{setting.replace('_', '-')}, choose another name, or drop it first."
                 )
         own = metadata_of(info)
-        return cls(name, own.dim, own.metric or L2.name, own.projection, None, own.fields)
+        return cls(
+            name, own.dim, own.metric or L2.name, own.projection, None, own.fields, rounding_of(settings)
+        )
 
     @classmethod
     def new(cls, name: str, first: Source, asked: dict[str, Any]) -> "Target":
         file, recorded = first.file, first.metadata
         dim, projection = first.dim, asked.get("projection")
         fields = _new_fields(first, asked)
+        settings = _overridden(recorded.settings if recorded else {}, asked)
         if not dim:
-            # What no field has taken stays, for the collection to refuse.
-            taken = {key for name in first.field_columns for key in (fields or {})[name]} - {
-                *_OF_THE_COLLECTION
-            }
-            left = {key: value for key, value in asked.items() if key not in taken}
-            return cls(name, 0, L2.name, None, left | {"fields": fields}, fields)
+            _check_taken(first, asked, fields or {})
+            create = {key: value for key, value in settings.items() if key in _OF_THE_COLLECTION}
+            return cls(name, 0, L2.name, None, create | {"fields": fields}, fields)
         if recorded and recorded.projection:
             if projection not in (None, {key: recorded.projection[key] for key in ("kind", "dim")}):
                 raise file.invalid("holds vectors that are projected already. Leave out --projection.")
@@ -82,8 +86,8 @@ class Target:
                 f"Pass one such as --projection {'countsketch' if first.sparse else 'fjlt'}:512."
             )
         metric = asked.get("metric", recorded and recorded.metric) or L2.name
-        create = {**asked, "dim": dim, "metric": metric, "projection": projection, "fields": fields}
-        return cls(name, dim, metric, projection, create, fields)
+        create = settings | {"dim": dim, "metric": metric, "projection": projection, "fields": fields}
+        return cls(name, dim, metric, projection, create, fields, rounding_of(create))
 
     @property
     def stored_dim(self) -> int:
@@ -114,7 +118,7 @@ class Target:
                 f"no field {VECTOR!r}. Pass --field NAME=COLUMN, or --vector-column none."
             )
         elif VECTOR not in projected:
-            fit(source, self.name, self.dim)
+            check_dim(source, self.name, self.dim)
         if self.dim and recorded and recorded.metric not in (None, self.metric):
             file.note(f"It is meant for the {recorded.metric} metric, but the collection's is {self.metric}.")
 
@@ -135,8 +139,10 @@ class Target:
                         "Check the flags, or build a new collection."
                     )
             source.fields[name] = own[name]
-        for name in own.keys() & set(source.payload_columns) - source.fields.keys():
-            if own[name]["type"] != "text":
+        for name in (name for name in own if name not in source.fields):
+            if (key := own[name].get("source")) and not source.may_hold(key):
+                source.file.note(f"It has no column {key!r}, so the field {name!r} finds none of its points.")
+            elif not key and name in source.payload_columns:
                 source.file.note(f"{name!r} goes into the payload. To fill that field, pass --field {name}.")
 
     def shaped(self, batch: Batch) -> Iterator[Batch]:
@@ -168,27 +174,50 @@ def metadata_of(info: Info) -> Metadata:
     fields = own.get("fields") and {
         name: with_id(each, info["fields"][name]) for name, each in own["fields"].items()
     }
-    return Metadata(own["dim"] or 0, own["metric"], own["projection"], fields)
+    others = own | {"metadata": info.get("metadata") or None}
+    settings = {key: value for key, value in others.items() if key not in _SHAPE and value is not None}
+    return Metadata(own["dim"] or 0, own["metric"], own["projection"], fields, settings)
 
 
 def _new_fields(first: Source, asked: dict[str, Any]) -> Definitions | None:
-    """Those that an export did not define take the build's settings, as far as they have them."""
+    """Each takes those of the build's settings that it has, but one that an export defined keeps its metric."""
     if not first.fields and (first.metadata is None or first.metadata.fields is None):
         return None
     dense = {key: value for key, value in asked.items() if key not in (*_OF_THE_COLLECTION, "projection")}
     metric = METRICS[asked.get("metric", L2.name)]
     if metric.is_binary and first.dim:
         dense = {}
-    multi = {key: dense[key] for key in dense.keys() & {"dtype", *["metric"] * (metric in (COSINE, DOT))}}
-    taken = {"dense": dense, "multi": multi}
-    return {
-        name: each if "metric" in each else taken.get(each["type"], {}) | each
-        for name, each in first.fields.items()
-    }
+
+    def defined(field: dict[str, Any]) -> dict[str, Any]:
+        taken = dense.keys() if field["type"] == "dense" else set()
+        if field["type"] == "multi":
+            taken = {"dtype", "metric"} if metric in (COSINE, DOT) else {"dtype"}
+        if field.get("metric"):
+            taken = taken - ({"metric", "dtype"} if METRICS[field["metric"]].is_binary else {"metric"})
+        return _overridden(field, {key: value for key, value in dense.items() if key in taken})
+
+    return {name: defined(field) for name, field in first.fields.items()}
 
 
-def fit(source: Source, name: str, dim: int, field: str = VECTOR) -> None:
-    """Refuse vectors of another dimension than the collection's."""
+def _overridden(recorded: dict[str, Any], asked: dict[str, Any]) -> dict[str, Any]:
+    """The defaults of `graph` and `audit_share` follow two other settings, so they are chosen anew with those."""
+    changes = any(asked.get(key) not in (None, recorded.get(key)) for key in ("guarantee", "on_disk"))
+    stale = ("graph", "audit_share") if changes else ()
+    return {key: value for key, value in recorded.items() if key not in stale} | asked
+
+
+def _check_taken(first: Source, asked: dict[str, Any], fields: Definitions) -> None:
+    """Where there is no `vector`, a setting that no other field has taken would be lost."""
+    for key, value in asked.items():
+        if key not in _OF_THE_COLLECTION and not any(each.get(key) == value for each in fields.values()):
+            raise first.file.invalid(
+                f"has no vectors that --{key.replace('_', '-')} could apply to. "
+                "Leave it out, or name their column with --vector-column."
+            )
+
+
+def check_dim(source: Source, name: str, dim: int, field: str = VECTOR) -> None:
+    """Refuse vectors of another dimension than the field's. A file that leaves its own open takes that one."""
     if source.open_dim:
         source.dim = dim
     if source.dim != dim:

@@ -15,7 +15,7 @@ from annservice.version import __version__
 
 _PANELS: dict[str, list[Callable[..., None]]] = {
     "Serve": [serve.serve, demo.demo],
-    "Build and search": [*files.COMMANDS.values(), queries.search, get, queries.audit],
+    "Build and search": [files.build, files.export, queries.search, get, queries.audit],
     "Look after collections": [list_collections, info, drop, check, backup],
     "Project": [sizing.min_dim, reducing.project, reducing.lowrank, sizing.distortion],
 }

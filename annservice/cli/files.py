@@ -1,6 +1,5 @@
 """`annservice build` and `annservice export`."""
 
-from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -14,7 +13,7 @@ from annservice.cli.output import counted, print_json, progress_bar, say
 @grouped
 def build(
     name: Name,
-    files: Annotated[list[str], typer.Argument(help="Files of vectors, or - for standard input.")],
+    files: Annotated[list[str], typer.Argument(help="Files of vectors or texts, or - for standard input.")],
     payloads: Annotated[str | None, typer.Option(help=PAYLOADS.text, metavar="FILE")] = None,
     skip_bad_rows: Annotated[bool, typer.Option("--skip-bad-rows", help=SKIP_BAD_ROWS.text)] = False,
     field: Annotated[list[str] | None, typer.Option(help=FIELDS["field"].text, metavar="NAME=COLUMN")] = None,
@@ -53,12 +52,8 @@ def build(
     if report["skipped"]:
         parts.append(f"skipped {counted(report['skipped'], 'bad row')}")
     print(f"{'; '.join(parts)}. Collection {name} has {counted(report['count'], 'point')}.")
-    inferred = {file["id_column"] for file in report["files"]} - {None}
-    if (
-        report["replaced"]
-        and reading.get("id_column") is None
-        and {name.lower() for name in inferred} - {"id"}
-    ):
+    is_guess = any((file["id_column"] or "id").lower() != "id" for file in report["files"])
+    if report["replaced"] and is_guess and "id_column" not in reading:
         # Ids are inferred from the first rows, and may start to repeat only later.
         say("If the column taken for ids does not tell the rows apart, build anew with --id-column none.")
 
@@ -76,7 +71,7 @@ def export(
 ) -> None:
     """Write a collection's points to a file.
 
-    Parquet and JSON Lines keep ids, vectors, payloads, the metric, the projection and all fields.
+    Parquet and JSON Lines keep ids, vectors, payloads, the settings and all fields.
     """
     from annservice.bulk import exporting
     from annservice.formats.registry import FORMATS, output_format
@@ -96,6 +91,3 @@ def export(
         if not keeps and info.get("vector") and (lacking := info["count"] - info["vector"]["count"]):
             lost.append(f"{counted(lacking, 'point')} without a vector")
         say(f"The {format} format leaves out the {', '.join(lost)}. Parquet and JSON Lines keep them.")
-
-
-COMMANDS: dict[str, Callable[..., None]] = {"build": build, "export": export}

@@ -1,5 +1,6 @@
 """`annservice search` and `annservice audit`."""
 
+from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Annotated, Any
 
@@ -13,7 +14,7 @@ from annservice.cli.output import Table, counted, print_json, print_table, say, 
 from annservice.core.errors import InvalidInput
 from annservice.core.options import CALLS, SearchOptions, Settings
 from annservice.core.projections.rows import stacked
-from annservice.formats import ReadOptions
+from annservice.formats import ReadOptions, Source
 from annservice.formats.fields import Definitions
 from annservice.model.filters import parse_filter
 from annservice.model.interface import Collection
@@ -22,7 +23,7 @@ from annservice.model.records import Answer
 from annservice.model.requests import VECTOR
 from annservice.model.wire import answer_to_json
 
-QueryFile = Annotated[str, typer.Argument(help="A file of queries, or - for standard input.")]
+_QUERY_FILE = "A file of queries, or - for standard input."
 Limit = Annotated[int | None, typer.Option(help="Use only the first so many queries.", min=1)]
 Field = Annotated[str | None, typer.Option(help="The field to search. By default `vector`, or the only one.")]
 
@@ -33,9 +34,7 @@ _HITS_AT_ONCE = 20_000
 @grouped
 def search(
     name: Name,
-    query_file: Annotated[
-        str | None, typer.Argument(help="A file of queries, or - for standard input.")
-    ] = None,
+    query_file: Annotated[str | None, typer.Argument(help=_QUERY_FILE)] = None,
     text: Annotated[str | None, typer.Option(help="Words to search for, in place of a file.")] = None,
     field: Field = None,
     limit: Limit = None,
@@ -56,33 +55,24 @@ def search(
         options, read = _checked("search", given), ReadOptions(**reading)
         if (options.with_vector or options.explain) and not as_json:
             raise InvalidInput("--with-vector and --explain do not fit in a table. Add --json.")
-    k, is_narrowed = options.k, given["filter"] is not None or "radius" in given
-    is_plain = not (is_narrowed or options.offset or options.group_by or options.diversity)
-    done = cut_short = 0
     with open_database(place) as database:
         collection = database.collection(name)
-        info = collection.info()
         if query_file is None:
-            answer = _by_words(collection, definitions_of(info), text, field, given)
-            if as_json:
-                print_json(answer_to_json(answer))
-            else:
-                header = _header(options, all(hit.score is not None for hit in answer.hits))
-                print_table(
-                    header[1:], [line[1:] for line in _lines([0], [answer], options.offset) if answer.hits]
-                )
-            if answer.more and not as_json:
-                say("More points lie within the radius. Raise -k to see them.")
+            answer = _by_words(collection, definitions_of(collection.info()), text, field, given)
+            _print_answer(answer, options, as_json)
             return
+        info = collection.info()
         field, definition = field_of(info, field)
-        table = Table(_header(options, definition["type"] != "dense"))
-        # An older server knows no `field`.
-        given |= {} if field == VECTOR else {"field": field}
+        given |= _naming(field)
+        is_narrowed = given["filter"] is not None or "radius" in given
+        is_plain = field == VECTOR and not (
+            is_narrowed or options.offset or options.group_by or options.diversity
+        )
+        table, done, cut_short = Table(_header(options, definition["type"] != "dense")), 0, 0
         with open_queries(query_file, read, info, field) as source:
-            recall = Recall.of(source, info, k) if is_plain and field == VECTOR else None
-            for block in query_blocks(
-                source, info, max(1, _HITS_AT_ONCE // options.candidates), limit, field
-            ):
+            recall = Recall.of(source, info, options.k) if is_plain else None
+            at_once = max(1, _HITS_AT_ONCE // options.candidates)
+            for block in query_blocks(source, info, at_once, limit, field):
                 answers = collection.search_batch(block.vectors, **given)
                 if as_json:
                     for answer in answers:
@@ -95,22 +85,19 @@ def search(
                 if recall:
                     recall.add(answers)
                 done += len(answers)
-            for note in source.file.notes:
-                say(f"{source.file.name}: {note}")
+            _say_notes(source)
     if cut_short:
-        say(
-            f"More points lie within the radius for {counted(cut_short, 'query', 'queries')}. Raise -k to see them."
-        )
+        queries = counted(cut_short, "query", "queries")
+        say(f"More points lie within the radius for {queries}. Raise -k to see them.")
     if recall:
-        (say if as_json else print)(
-            f"Recall@{k} is {recall.mean:.4f} over {counted(done, 'query', 'queries')}."
-        )
+        report = say if as_json else print
+        report(f"Recall@{options.k} is {recall.mean:.4f} over {counted(done, 'query', 'queries')}.")
 
 
 @grouped
 def audit(
     name: Name,
-    query_file: QueryFile,
+    query_file: Annotated[str, typer.Argument(help=_QUERY_FILE)],
     field: Field = None,
     limit: Limit = None,
     recalibrate: Annotated[
@@ -134,21 +121,15 @@ def audit(
         field, definition = field_of(info, field)
         if definition["type"] != "dense":
             raise InvalidInput(f"The field {field!r} is searched exactly, so there is nothing to audit.")
-        given |= {} if field == VECTOR else {"field": field}
         with open_queries(query_file, read, info, field) as source:
-            queries = stacked(
-                [block.vectors for block in query_blocks(source, info, _HITS_AT_ONCE, limit, field)]
-            )
-        report = collection.audit(queries, recalibrate, **given)
+            blocks = [block.vectors for block in query_blocks(source, info, _HITS_AT_ONCE, limit, field)]
+            _say_notes(source)
+        report = collection.audit(stacked(blocks), recalibrate, **given, **_naming(field))
     if as_json:
         print_json(asdict(report))
     else:
-        row = (
-            report.queries,
-            f"{report.recall:.4f}",
-            f"{report.broken:.4f}",
-            "yes" if report.recalibrated else "no",
-        )
+        recalibrated = "yes" if report.recalibrated else "no"
+        row = report.queries, f"{report.recall:.4f}", f"{report.broken:.4f}", recalibrated
         print_table(["queries", "recall", "broken", "recalibrated"], [row])
 
 
@@ -172,14 +153,30 @@ def _by_words(
     return collection.query(searches, **{option: given[option] for option in given.keys() - inner.keys()})
 
 
+def _naming(field: str) -> dict[str, Any]:
+    """A server from before there were fields would refuse the option."""
+    return {} if field == VECTOR else {"field": field}
+
+
+def _say_notes(source: Source) -> None:
+    for note in source.file.notes:
+        say(f"{source.file.name}: {note}")
+
+
+def _print_answer(answer: Answer, options: SearchOptions, as_json: bool) -> None:
+    """That of a single query, which needs no column of its own."""
+    if as_json:
+        print_json(answer_to_json(answer))
+        return
+    header = _header(options, all(hit.score is not None for hit in answer.hits))
+    print_table(header[1:], [line[1:] for line in _lines([0], [answer], options.offset) if answer.hits])
+    if answer.more:
+        say("More points lie within the radius. Raise -k to see them.")
+
+
 def _header(options: SearchOptions, has_scores: bool) -> list[str]:
-    return [
-        "query",
-        "group" if options.group_by else "rank",
-        "id",
-        "score" if has_scores else "distance",
-        "payload",
-    ]
+    place, measure = "group" if options.group_by else "rank", "score" if has_scores else "distance"
+    return ["query", place, "id", measure, "payload"]
 
 
 def _checked(call: str, given: dict[str, Any]) -> SearchOptions:
@@ -196,7 +193,7 @@ def _checked(call: str, given: dict[str, Any]) -> SearchOptions:
     return options
 
 
-def _lines(queries: Any, answers: list[Any], offset: int) -> list[tuple[object, ...]]:
+def _lines(queries: Iterable[object], answers: list[Answer], offset: int) -> list[tuple[object, ...]]:
     lines: list[tuple[object, ...]] = []
     for query, answer in zip(queries, answers, strict=True):
         for rank, hit in enumerate(answer.hits, offset + 1):

@@ -76,6 +76,7 @@ def project(
     say(
         f"Projected {rows:,} rows from {source.dim:,} to {projection.dim_out:,} dimensions by {projection.kind}."
     )
+    _say_what_is_left_out(source)
 
 
 @grouped
@@ -108,6 +109,12 @@ def lowrank(
     say(
         f"Rank {rank:,} keeps {kept:.2%} of the squared Frobenius norm of {len(u):,} × {source.dim:,} values."
     )
+    _say_what_is_left_out(source)
+
+
+def _say_what_is_left_out(source: Source) -> None:
+    if fields := source.metadata and source.metadata.fields:
+        say(f"The further fields of {source.file.name} are left out: {', '.join(fields)}.")
 
 
 def _check_fits(projection: Projection, path: Path, source: Source) -> None:

@@ -37,7 +37,7 @@ def min_dim(
     smoothness: Annotated[
         float | None, typer.Option(help="For the bounds of subspace. A file's is measured.")
     ] = None,
-    json: Json = False,
+    as_json: Json = False,
     *,
     reading: Reading,
 ) -> None:
@@ -60,7 +60,7 @@ def min_dim(
         records.append(
             {"bound": name, "dim": min(k, dim or k), "needed": k, "reduces": dim is None or k < dim}
         )
-    if json:
+    if as_json:
         for record in records:
             print_json(record)
         return
@@ -81,7 +81,7 @@ def distortion(
     sample: Annotated[int, typer.Option(help="Measure all pairs of this many rows.")] = 500,
     picture: Annotated[Path | None, typer.Option(help="Also draw the result, as .png, .svg or .pdf.")] = None,
     seed: Seed = None,
-    json: Json = False,
+    as_json: Json = False,
     *,
     reading: Reading,
 ) -> None:
@@ -106,7 +106,7 @@ def distortion(
             show("Measuring", len(trials) / len(comparison))
     warnings = [spikiness_warning(trial.kind, trial.dim, trial.distortion.spread) for trial in trials]
     records: list[dict[str, Any]] = [trial.record() for trial in trials]
-    if json:
+    if as_json:
         for record, warning in zip(records, warnings, strict=True):
             print_json({**record, "warning": warning})
     else:

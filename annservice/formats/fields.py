@@ -63,10 +63,18 @@ class FieldOptions:
         return bool(self.columns or self.texts) or self.known is not None
 
     @property
+    def known_sources(self) -> set[str]:
+        """The keys of the payload that the collection's text fields index."""
+        return {each["source"] for each in (self.known or {}).values() if "source" in each}
+
+    @property
     def names(self) -> set[str]:
         """What a header is expected to hold."""
-        sources = (each.get("source", "") for each in (self.known or {}).values())
-        named = (*(asked.column for asked in self.columns.values()), *self.texts.values(), *sources)
+        named = (
+            *(asked.column for asked in self.columns.values()),
+            *self.texts.values(),
+            *self.known_sources,
+        )
         return {name.casefold() for name in named if name and not name.isdigit()}
 
 

@@ -1,6 +1,6 @@
 """What an export records about its collection, so that a build from it makes the same one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -24,12 +24,14 @@ class Metadata:
     """With a `projection` (kind, dim and id), the vectors have been through it, and `dim` is its input's.
 
     `fields` defines the further fields, whose projections mean the same. With them, a `dim` of 0 is no `vector`.
+    `settings` are the other arguments of `create_collection`, such as `dtype` and `metadata`.
     """
 
     dim: int
     metric: str | None = None
     projection: dict[str, Any] | None = None
     fields: Definitions | None = None
+    settings: dict[str, Any] = field(default_factory=dict, compare=False)
 
     @property
     def projections(self) -> dict[str, dict[str, Any]]:
@@ -39,7 +41,7 @@ class Metadata:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return METRICS.get(self.metric or "", L2).written_dtype
+        return written_dtype(self.metric)
 
     @property
     def width(self) -> int:
@@ -48,7 +50,8 @@ class Metadata:
 
     def to_json(self) -> dict[str, Any]:
         record = {"version": 1, "dim": self.dim or None, "metric": self.metric, "projection": self.projection}
-        return record if self.fields is None else record | {"version": 2, "fields": self.fields}
+        further = {} if self.fields is None else {"version": 2, "fields": self.fields}
+        return record | further | ({"settings": self.settings} if self.settings else {})
 
     @classmethod
     def from_json(cls, document: Any, file: str) -> "Metadata":
@@ -58,12 +61,18 @@ class Metadata:
                 f"{name} is {shown(document)}, not a record of version 1 or 2. "
                 "Read the file with the annservice that wrote it, or a later one."
             )
+        if not isinstance(settings := document.get("settings", {}), dict):
+            raise InvalidInput(f"{name}.settings is {shown(settings)}. Export the file again.")
         if (fields := document.get("fields")) is not None:
             _check_fields(fields, f"{name}.fields")
             if document.get("dim") is None:
-                return cls(0, fields=fields)
+                return cls(0, fields=fields, settings=settings)
         _check_vectors(document, name)
-        return cls(document["dim"], document.get("metric"), document.get("projection"), fields)
+        return cls(document["dim"], document.get("metric"), document.get("projection"), fields, settings)
+
+
+def written_dtype(metric: str | None) -> np.dtype[Any]:
+    return METRICS.get(metric or "", L2).written_dtype
 
 
 def _check_vectors(record: dict[str, Any], name: str) -> None:
@@ -81,8 +90,8 @@ def _check_fields(fields: Any, name: str) -> None:
     is_object = isinstance(fields, dict) and len(fields) <= MAX_FIELDS and VECTOR not in fields
     if not is_object or not all(isinstance(each, dict) for each in fields.values()):
         raise InvalidInput(f"{name} is {shown(fields)}. Export the file again.")
-    for field, each in fields.items():
-        place = f"{name}.{check_name(field, 'field')}"
+    for key, each in fields.items():
+        place = f"{name}.{check_name(key, 'field')}"
         if check_choice(f"{place}.type", each.get("type"), [*TYPES, "text"]) in ("dense", "multi"):
             _check_vectors(each, place)
         elif each.keys() & {"dim", "metric", "projection"} or not isinstance(each.get("source", ""), str):

@@ -85,7 +85,7 @@ def open_vectors(
     """
     options = options or ReadOptions()
     with ExitStack() as resources:
-        path, own_name = on_disk(file, scratch, resources)
+        path, own_name = regular_file(file, scratch, resources)
         opened = Input(path, name or own_name, options, scratch, resources)
         opened.query_dim, opened.has_vectors = query_dim, has_vectors
         opened.fields, opened.query_field = fields, query_field
@@ -129,8 +129,8 @@ def all_vectors(source: Source) -> Rows:
     return stacked(blocks) if blocks else np.empty((0, source.dim), np.float32)
 
 
-def on_disk(file: File, scratch: Path | None, resources: ExitStack) -> Named:
-    """A regular file with the same bytes."""
+def regular_file(file: File, scratch: Path | None, resources: ExitStack) -> Named:
+    """The file itself, or a copy on disk of a stream or a pipe."""
     if isinstance(file, Named):
         return file
     if not isinstance(file, str | os.PathLike):

@@ -7,12 +7,14 @@ from typing import Any
 from annservice.core.arrays import Array
 from annservice.core.errors import InvalidInput, TooLarge
 from annservice.core.metrics import L2, Metric
+from annservice.core.options import DTYPE
 from annservice.core.projections import SparseRows
 from annservice.core.scalars import shown
 from annservice.formats.faults import field_faults, id_faults, vector_faults
 from annservice.formats.fields import Definitions
 from annservice.formats.inputs import Input
 from annservice.formats.metadata import Metadata
+from annservice.formats.tabular.names import plain
 from annservice.model.payloads import encode_payload
 from annservice.model.records import Batch
 
@@ -81,6 +83,11 @@ class Source:
     def progress(self) -> float:
         return self.file.progress
 
+    def may_hold(self, key: str) -> bool:
+        """Whether its payloads can have this key, as a column, within one, or in a column `payload`."""
+        tops = key, key.partition(".")[0]
+        return any(column in tops or plain(column) == "payload" for column in self.payload_columns)
+
     def describe(self) -> dict[str, Any]:
         """What was inferred. The notes are complete once the rows have been read."""
         fields = {
@@ -98,14 +105,16 @@ class Source:
             "notes": self.file.notes,
         } | ({"fields": fields} if fields else {})
 
-    def batches(self, metric: Metric = L2, skip: Callable[[BadRow], None] | None = None) -> Iterator[Batch]:
-        """Rows that `metric` accepts. A bad row is an error, unless there is a `skip` to hand it to."""
+    def batches(
+        self, metric: Metric = L2, skip: Callable[[BadRow], None] | None = None, dtype: str = DTYPE.default
+    ) -> Iterator[Batch]:
+        """Rows that suit `metric` and `dtype`. A bad row is an error, unless there is a `skip` to hand it to."""
         projected = bool(self.metadata and self.metadata.projections)
         seen = False
         for chunk in self.chunks():
             seen = True
             skipped = chunk.skipped if isinstance(chunk, Chunk) else 0
-            for part in [chunk] if isinstance(chunk, BadRow) else self._split(chunk, metric):
+            for part in [chunk] if isinstance(chunk, BadRow) else self._split(chunk, metric, dtype):
                 if isinstance(part, Batch):
                     part.projected, part.skipped, skipped = projected, skipped, 0
                     yield part
@@ -116,10 +125,10 @@ class Source:
         if not seen and self.rows != 0:
             raise self.file.no_vectors()
 
-    def _split(self, chunk: Chunk, metric: Metric) -> Iterator[Batch | BadRow]:
+    def _split(self, chunk: Chunk, metric: Metric, dtype: str) -> Iterator[Batch | BadRow]:
         """Runs of good rows, and the bad rows between them."""
         faults: dict[int, tuple[str | int | None, str]] = {}
-        for row, position, problem in vector_faults(chunk.vectors, metric) if self.dim else ():
+        for row, position, problem in vector_faults(chunk.vectors, metric, dtype) if self.dim else ():
             faults.setdefault(row, (self._column_at(position), problem))
         for name, values in (chunk.fields or {}).items():
             for row, problem in field_faults(values, name, self.fields[name]):

@@ -4,6 +4,7 @@ import io
 import json
 
 import numpy as np
+import openpyxl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -252,6 +253,71 @@ def test_an_export_builds_the_same_collection(places, tmp_path_factory, place, s
     finally:
         for name in {"exported", "restored"} & set(db.collections()):
             db.drop_collection(name)
+
+
+SETTINGS = {"dtype": "float16", "ladder": False, "on_disk": True, "eps": 0.25, "metadata": {"model": "e5"}}
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "jsonl"])
+@pytest.mark.parametrize("options", [{}, FLAGS, FLAGS | {"vector_column": "none"}])
+def test_an_export_keeps_the_settings_and_flags_override_them(local, db, tmp_path, suffix, options):
+    build(local, as_jsonl(RECORDS[:1]), **{"vector_column": "emb"} | options, **SETTINGS)
+    annservice.export(local["filled"], path := tmp_path / f"a.{suffix}")
+    annservice.build(db, "filled", path)
+    found, expected = db["filled"].info(), local["filled"].info()
+    assert (found["settings"], found["metadata"]) == (expected["settings"], {"model": "e5"})
+    db.drop_collection("filled")
+    annservice.build(db, "filled", path, on_disk=False)
+    found = db["filled"].info()["settings"]
+    for dense in [found] * bool(found["dim"]) + ([found["fields"]["image"]] if options else []):
+        assert (dense["on_disk"], dense["audit_share"], dense["dtype"]) == (False, 0.01, "float16")
+
+
+def test_a_setting_that_no_field_takes_is_refused(local):
+    with pytest.raises(InvalidInput, match="no vectors that --metric could apply to"):
+        build(local, "body\nRest\n", text_field="body", metric="cosine")
+
+
+def test_the_parts_of_an_export_fill_the_fields_or_are_refused(db, tmp_path):
+    build(db, as_jsonl(RECORDS[::-1]), **FLAGS)
+    annservice.export(db["filled"], path := tmp_path / "a.jsonl")
+    first, second = path.read_text().splitlines(keepends=True)
+    assert build(db, second)[0] == POINTS
+    assert build(db, first + second + first + second)[0] == POINTS
+    for content in second + first, first + first.replace('"l2"', '"dot"'):
+        with pytest.raises(InvalidInput, match="begins an export in row 2"):
+            build(db, content)
+
+
+@pytest.mark.parametrize(
+    "bad", [{"emb": [1e6, 1]}, {"img": [1e6, 1, 1]}, {"tok": [[1e6, 1]]}, {"emb": [1e-9, 0]}]
+)
+def test_a_value_that_does_not_fit_float16_makes_a_bad_row(local, bad):
+    content = as_jsonl([RECORDS[0], RECORDS[0] | bad | {"id": "c"}, RECORDS[1]])
+    for settings_given in {"dtype": "float16", "metric": "cosine"}, {}:
+        found, report = build(local, content, **FLAGS, **settings_given, skip_bad_rows=True)
+        assert found == POINTS and f"row 2, column '{next(iter(bad))}'" in report["bad_rows"][0]
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (0, 2, 1)])
+def test_tensors_with_two_axes_fill_a_multi_field_unless_told_otherwise(local, order):
+    tensors = np.arange(1, 13, dtype=np.float32).reshape(2, 2, 3).transpose(order)
+    column = pa.FixedShapeTensorArray.from_numpy_ndarray(tensors)
+    pq.write_table(pa.table({"vector": column, "t": column, "flat": column}), stream := io.BytesIO())
+    found, _ = build(local, stream.getvalue(), field=["t", "flat:dense"])
+    flat = [1, 2, 3, 4, 5, 6]
+    assert found[0] == (0, flat, {}, {"t": tensors[0].tolist(), "flat": flat})
+
+
+def test_a_title_that_is_a_number_is_found_by_its_words(local):
+    (workbook := openpyxl.Workbook()).active.append(["id", "title"])
+    workbook.active.append([1, 1984])
+    workbook.save(stream := io.BytesIO())
+    build(local, stream.getvalue(), text_field="title")
+    build(local, "id,title\n2,2001\n")
+    assert [hit.id for hit in local["filled"].search("1984 2001", field="title").hits] == [1, 2]
+    (note,) = build(local, "id,Title\n3,Emma\n")[1]["files"][0]["notes"]
+    assert "no column 'title'" in note
 
 
 def test_a_format_of_vectors_leaves_out_the_points_that_have_none(db, tmp_path):

@@ -245,7 +245,9 @@ def test_a_collection_of_fields_alone(run, keyless, is_remote):
         assert found(f"notes.jsonl -k 1 --field {field}") == [["gate"], [7]]
     assert found("- --field body", "paint, please\nhinges\n") == [[7], ["gate"]]
     assert found("- --field body", "query\nhinges\n") == [["gate"]]
-    assert found("- --field sp", '{"indices": [9], "values": [1]}') == [[7]]
+    assert (
+        found("- --field sp", '{"indices": [9], "values": [1]}') == found("- --field sp", '{"9": 1}') == [[7]]
+    )
     assert json.loads(run(f"audit chores notes.jsonl --field img --json {place}").out)["recall"] == 1
     assert "--field with one of: img" in run(f"search chores notes.jsonl {place}", status=1).err
     assert "one of: title, body" in run(f"search chores --text a --field img {place}", status=1).err

@@ -15,7 +15,7 @@ from annservice.formats.metadata import KEY, Metadata
 from annservice.formats.readers.pandas_index import PandasIndex
 from annservice.formats.source import CHUNK_BYTES, CHUNK_ROWS, BadRow, Chunk, Source
 from annservice.formats.tabular.field_columns import FieldColumn
-from annservice.formats.tabular.field_values import to_value
+from annservice.formats.tabular.field_values import FlatMatrix, to_value
 from annservice.formats.tabular.profiles import Column
 from annservice.formats.tabular.records import Table
 from annservice.formats.tabular.rows import LEAST_SAMPLE_ROWS, SAMPLE_CELLS, SAMPLE_ROWS, Row
@@ -117,7 +117,8 @@ def _field_values(batch: Any, field: FieldColumn) -> Any:
 
 def _matrix(batch: Any, wanted: list[Column], in_one_cell: bool, dim: int) -> Array | None:
     """The vectors, or None if they have to be read row by row, for being text or sparse or to name a bad one."""
-    if not (columns := [_at_path(batch, column) for column in wanted]):
+    arrays = (_at_path(batch, column) for column in wanted)
+    if not (columns := [each.storage if isinstance(each, pa.ExtensionArray) else each for each in arrays]):
         return np.empty((len(batch), 0), np.float32)
     if any(column is None for column in columns):
         return None
@@ -141,7 +142,7 @@ def _at_path(batch: Any, column: Column) -> Any:
     array = batch.column(column.at)
     for step in column.path[1:]:
         array = _field(array, step)
-    return array.storage if isinstance(array, pa.ExtensionArray) else array
+    return array
 
 
 def _field(array: Any, name: str) -> Any:
@@ -175,4 +176,6 @@ def _values(column: Any) -> list[Any]:
     values = column.to_pylist()
     if pa.types.is_map(column.type):
         values = [None if pairs is None else dict(pairs) for pairs in values]
+    if isinstance(kind := column.type, pa.FixedShapeTensorType) and len(kind.shape) == 2:
+        values = [flat and FlatMatrix(flat, kind.shape, kind.permutation) for flat in values]
     return [MISSING if value is None or value != value else value for value in values]

@@ -149,7 +149,7 @@ def _source(file: Input, records: Iterator[_Record | BadRow]) -> Source:
         metadata = Metadata.from_json(first.value.pop(KEY), file.name)
         if not first.value and (first := next(records, None)) is None:
             return Source(file, metadata.width, lambda: iter(()), 0, metadata=metadata)
-    records = chain([first], records)
+    records = chain([first], _without_metadata(file, records, metadata))
     if _action_of(first) is not None:
         records = _with_actions(records)
     sample, items = sampled(_as_row(file, record) for record in records)
@@ -170,6 +170,22 @@ def _source(file: Input, records: Iterator[_Record | BadRow]) -> Source:
         file, names, [in_columns(row) for row in sample], named=names != [_UNNAMED], recorded=metadata
     )
     return table.source(map(in_columns, items))
+
+
+def _without_metadata(
+    file: Input, records: Iterator[_Record | BadRow], first: Metadata | None
+) -> Iterator[_Record | BadRow]:
+    """Exports that were joined end to end each bring theirs, which must agree with the `first`."""
+    for record in records:
+        if isinstance(record, _Record) and isinstance(record.value, dict) and KEY in record.value:
+            if Metadata.from_json(record.value.pop(KEY), file.name) != first:
+                raise file.invalid(
+                    f"begins an export in row {record.number} that is unlike the rows above. Give each export "
+                    f"a file of its own, and keep the line with {KEY!r} at its top."
+                )
+            if not record.value:
+                continue
+        yield record
 
 
 def _action_of(record: _Record | BadRow) -> dict[str, Any] | None:

@@ -10,6 +10,7 @@ from annservice.core.errors import InvalidInput
 from annservice.core.scalars import shown
 from annservice.formats.fields import FIELDS, Asked, Definitions, valued, width_of
 from annservice.formats.inputs import Input
+from annservice.formats.metadata import Metadata
 from annservice.formats.tabular.field_values import definition_of, to_value
 from annservice.formats.tabular.paths import changed_at, value_at
 from annservice.formats.tabular.profiles import Column
@@ -42,6 +43,17 @@ def field_columns(file: Input, columns: list[Column], recorded: Definitions | No
             raise file.invalid(f"is an export that has lost its column {FIELDS!r}. Export it again.")
         found[name] = FieldColumn([holder.inner(name)], definition)
     return found | {name: _asked(file, columns, name, asked) for name, asked in file.fields.columns.items()}
+
+
+def implied_record(file: Input, columns: list[Column]) -> Metadata | None:
+    """Points as REST spells them, such as the later lines of an export, fill a collection that has their fields."""
+    if file.fields is None or file.fields.known is None or not file.has_vectors:
+        return None
+    known = valued(file.fields.known)
+    holders = [column for column in columns if column.name == FIELDS and column.present]
+    if not holders or not all(isinstance(x, dict) and x.keys() <= known.keys() for x in holders[0].present):
+        return None
+    return Metadata(file.fields.dim, fields={name: _shape_of(each) for name, each in known.items()})
 
 
 def text_columns(file: Input, columns: list[Column]) -> dict[str, Column]:
@@ -91,5 +103,9 @@ def _asked(file: Input, columns: list[Column], name: str, asked: Asked) -> Field
             )
         return FieldColumn(picked, {"type": "dense", "dim": len(picked)})
     if known and asked.type in (None, known["type"]):
-        return FieldColumn(picked, {key: known[key] for key in ("type", "dim") if key in known})
+        return FieldColumn(picked, _shape_of(known))
     return FieldColumn(picked, definition_of(file, name, picked[0], asked.type))
+
+
+def _shape_of(definition: dict[str, Any]) -> dict[str, Any]:
+    return {key: definition[key] for key in ("type", "dim") if key in definition}

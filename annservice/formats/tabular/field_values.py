@@ -21,6 +21,17 @@ _INNERMOST = re.compile(r"[\[{][^][{}]*[\]}]")
 _INDEX = re.compile(r"\d{1,10}", re.ASCII)
 
 
+class FlatMatrix(list[Any]):
+    """A cell of Arrow's tensors with two axes. It is one vector, unless a field may take it row by row."""
+
+    def __init__(self, values: list[Any], shape: list[int], permutation: list[int] | None) -> None:
+        super().__init__(values)
+        self._shape, self._permutation = shape, permutation or [0, 1]
+
+    def rows(self) -> list[list[Any]]:
+        return np.reshape(self, self._shape).transpose(self._permutation).tolist()
+
+
 def to_value(cell: Any, type: str, dim: int) -> Any:
     """As `upsert` takes it, or None for an empty cell. Vectors have `dim` values.
 
@@ -88,7 +99,9 @@ def _is_pair(row: Any) -> bool:
 
 
 def _parsed(cell: Any) -> Any:
-    """Text that spells an object or a list of lists, as that."""
+    """A matrix, or text that spells an object or a list of lists, as that."""
+    if isinstance(cell, FlatMatrix):
+        return cell.rows()
     if not isinstance(cell, str) or not (text := cell.strip()).startswith(("[", "{", "array(", "tensor(")):
         return cell
     with suppress(orjson.JSONDecodeError):

@@ -13,6 +13,7 @@ from annservice.formats.tabular.field_columns import (
     apart_from,
     field_columns,
     find,
+    implied_record,
     text_columns,
 )
 from annservice.formats.tabular.names import VECTOR_NAMES, listed, plain
@@ -57,6 +58,7 @@ def find_layout(file: Input, columns: list[Column], named: bool, recorded: Metad
         raise file.invalid(f"has {listed(sorted(both))} in --text-columns and in --json-columns. Keep one.")
     if recorded and (recorded.fields is None or not file.has_vectors):
         recorded = None
+    recorded = recorded or implied_record(file, columns)
     fields, sources = (
         field_columns(file, columns, recorded.fields if recorded else None),
         text_columns(file, columns),
@@ -159,7 +161,7 @@ def _with_vectors(file: Input, column: Column) -> Column:
             reason = f"{shown(cell)} is neither a list of numbers nor base64 of ordinary float32 values."
         except BadCell as error:
             reason = error.args[0]
-    fix = "Check --vector-column."
+    fix = "Check --vector-column." if file.needs_vectors else "Check --vector-column, which may be none."
     if file.format == "jsonl" and column.path[1:]:
         fix += " If a line holds many records, pass --format json."
     raise file.invalid(f"has no vectors in column {shown(column.name)}: {reason} {fix}")

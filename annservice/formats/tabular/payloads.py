@@ -33,8 +33,10 @@ class Payloads:
 
     def __init__(self, file: Input, layout: Layout, untyped: bool, sheet: bool) -> None:
         self._file, self._untyped, self._sheet = file, untyped, sheet
+        known = file.fields.known_sources if file.fields else ()
+        searched = [*layout.sources.values(), *(column for column in layout.payload if column.name in known)]
         self._asked: dict[tuple[str, ...], Convert] = {
-            **{column.path: _as_words for column in layout.sources.values() if untyped},
+            **{column.path: _as_words if untyped else self._as_text for column in searched if sheet},
             **{column.path: self._as_text for column in layout.texts},
             **{column.path: partial(_as_object, column.name) for column in layout.objects},
         }

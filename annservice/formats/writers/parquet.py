@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from annservice.formats.fields import FIELDS, valued
-from annservice.formats.metadata import KEY, Metadata
+from annservice.formats.metadata import KEY, Metadata, written_dtype
 from annservice.model.records import Batch
 
 ID_IS_INTEGER = "id_is_integer"
@@ -73,7 +73,7 @@ def _column(values: Any, definition: dict[str, Any]) -> Any:
     """Its lists have no fixed size, since Parquet's readers fail on such lists among nulls."""
     if definition["type"] == "sparse":
         return pa.array(list(values), _SPARSE)
-    dtype = Metadata(0, definition["metric"]).dtype
+    dtype = written_dtype(definition["metric"])
     rows = [None if value is None else np.asarray(value, dtype) for value in values]
     vector = pa.list_(pa.from_numpy_dtype(dtype))
     if definition["type"] == "dense":
