@@ -13,6 +13,15 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_sessionstart():
+    """With a cold cache, the tests would run on the kernels' NumPy twins."""
+    from annservice.kernels import warm_up
+    from annservice.kernels.llvm.jit import are_cached
+
+    if not are_cached():
+        warm_up()
+
+
 @pytest.fixture(scope="session")
 def keyless():
     with running_server(

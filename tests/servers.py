@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-# A cold start compiles the kernels.
 _START_SECONDS = 380
 _STOP_SECONDS = 60
 

@@ -15,7 +15,8 @@ from annservice.core.projections.measures import Distortion, Sample
 from annservice.core.projections.projection import generator
 from annservice.core.projections.rows import Rows, stacked, take
 from annservice.core.scalars import check_integer
-from annservice.kernels.projections import make_projection, warm_up
+from annservice.kernels import readiness
+from annservice.kernels.projections import make_projection
 
 PCA = "pca"
 _USUAL_KINDS = ("gaussian", "very_sparse", "countsketch", "fjlt", "subspace", PCA)
@@ -85,7 +86,7 @@ class Comparison:
         return len(self._kinds) * len(self._dims)
 
     def trials(self) -> Iterator[Trial]:
-        warm_up()
+        readiness.prepare()
         for kind, dim in product(self._kinds, self._dims):
             yield run_trial(kind, dim, self._sample, self._training, self._seed)
 

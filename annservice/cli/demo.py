@@ -50,7 +50,6 @@ def demo(
 
 def _build_and_search(folder: Path, texts: list[str]) -> None:
     from annservice.demo import read_library, store_docstrings
-    from annservice.kernels import warm_up
 
     with connect(folder) as database:
         if _NAME in database.collections():
@@ -61,8 +60,6 @@ def _build_and_search(folder: Path, texts: list[str]) -> None:
         with progress_bar() as show:
             show("Reading docstrings", None)
             docs = read_library()
-            show("Compiling the kernels, which is slow only the first time", None)
-            warm_up()
             show("Projecting and indexing", None)
             collection, vocabulary = store_docstrings(database, _NAME, docs)
         projected = collection.info()["settings"]["projection"]["dim"]

@@ -18,7 +18,7 @@ class SegmentKey(NamedTuple):
 
 
 class WorkerReport(NamedTuple):
-    """A worker's report: whether its kernels are compiled, what it holds, and what it could not open."""
+    """A worker's report: whether its kernels are loaded, what it holds, and what it could not open."""
 
     is_warm: bool
     loaded: frozenset[SegmentKey]

@@ -4,7 +4,7 @@ import numpy as np
 from numba import types
 
 from annservice.core.dense.rotation import draw_rotation
-from annservice.kernels import filters, projections
+from annservice.kernels import filters, projections, readiness
 from annservice.kernels.dense import trace_reading
 from annservice.kernels.dense.compiled import CompiledKernels
 from annservice.kernels.dense.postponing import disk_calls
@@ -14,6 +14,7 @@ from annservice.kernels.inverted import searcher as inverted_searcher
 __all__ = ["CompiledKernels", "warm_up"]
 
 
+@readiness.loader
 def warm_up() -> None:
     """Compile every kernel, or load it from the cache, so that no request has to."""
     kernels = CompiledKernels()

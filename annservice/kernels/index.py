@@ -1,10 +1,10 @@
 """`annservice.Index`."""
 
 from annservice.core import index
-from annservice.kernels.dense.compiled import CompiledKernels
+from annservice.kernels.twins import DenseKernels
 
 
 class Index(index.Index):
     """`annservice.core.Index`, with its hot loops compiled."""
 
-    _kernels = CompiledKernels()
+    _kernels = DenseKernels()

@@ -13,6 +13,7 @@ from annservice.core.projections import Projection, SparseRows
 from annservice.core.projections.matrices import Hashed, Scattered
 from annservice.core.projections.rows import Rows
 from annservice.kernels.llvm.jit import entry, kernel
+from annservice.kernels.readiness import is_ready
 
 _Arguments = ParamSpec("_Arguments")
 
@@ -95,6 +96,7 @@ def _hash_sparse(indptr: Array, indices: Array, values: Array, codes: Array, out
 
 class CompiledProjection(Projection):
     _scatter_cost: ClassVar[int] = 25
+    _is_ready = staticmethod(is_ready)
 
     def _project(self, rows: Rows, out: Array) -> None:
         # BLAS has threads of its own.
@@ -102,6 +104,8 @@ class CompiledProjection(Projection):
         run_all(lambda part: self._project_block(rows[part], out[part]), self._blocks(rows), threads)
 
     def _spread(self, block: Array, signs: Array) -> Array:
+        if not self._is_ready():
+            return super()._spread(block, signs)
         spread = np.empty((len(block), self._sources), block.dtype)
         bits, spare = self._sources.bit_length() - 1, np.empty_like(spread[0])
         _spread_rows(np.ascontiguousarray(block), signs, bits, spare, spread)
@@ -109,10 +113,10 @@ class CompiledProjection(Projection):
 
     def _multiply(self, block: Rows, out: Array) -> None:
         matrix, sparse = self._matrix, isinstance(block, SparseRows)
-        if isinstance(matrix, Hashed):
+        if isinstance(matrix, Hashed) and self._is_ready():
             arrays = _arrays(block, out, matrix.codes)
             (_hash_sparse if sparse else _hash_dense)(*arrays)
-        elif isinstance(matrix, Scattered) and not self._uses_blas(block):
+        elif isinstance(matrix, Scattered) and not self._uses_blas(block) and self._is_ready():
             arrays = _arrays(block, out, matrix.sources, matrix.targets, matrix.weights)
             (_scatter_sparse if sparse else _scatter_dense)(*arrays)
         else:
@@ -139,10 +143,14 @@ make_projection = _compiled(projections.make_projection)
 load_projection = _compiled(projections.load_projection)
 
 
+class _WarmingProjection(CompiledProjection):
+    _is_ready = staticmethod(lambda: True)
+
+
 def warm_up() -> None:
     """Compile or load the float32 loops."""
     one_hot = SparseRows(np.array([0, 1]), np.array([0]), np.ones(1, np.float32), dim=2)
     for kind in ("countsketch", "very_sparse", "fjlt"):
-        projection = make_projection(kind, 2, 1, seed=0)
+        projection = _WarmingProjection(**vars(projections.make_projection(kind, 2, 1, seed=0)))
         projection.transform(one_hot)
         projection.transform(one_hot.to_dense())

@@ -7,12 +7,14 @@ import prometheus_client
 from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from annservice.kernels import readiness
 from annservice.server.collection_samples import DESCRIPTIONS, Sample, collection_samples
 from annservice.server.request_counts import RequestCounts
 from annservice.server.service import Service
 
 _DESCRIPTIONS = {
-    "ready": "1 once the data is open and the kernels are compiled, and while a cluster can search.",
+    "ready": "1 once the data is open, and while a cluster can search.",
+    "kernels_ready": "1 once the kernels are compiled. Until then, searches run on NumPy and are slower.",
     "queue_depth": "Requests that wait or run.",
     "queue_capacity": "The depth at which requests are refused with 429.",
     "cluster_scheduler_up": "1 while the scheduler is connected.",
@@ -82,4 +84,5 @@ def _service_samples(service: Service, readers: Collection[Queues]) -> Iterator[
         yield "queue_depth", {"queue": pool.name}, sum(depth for depth, _ in shares)
         yield "queue_capacity", {"queue": pool.name}, sum(capacity for _, capacity in shares)
     if service.ready:
+        yield "kernels_ready", {}, readiness.is_ready()
         yield from collection_samples(service.database)

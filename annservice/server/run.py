@@ -20,7 +20,7 @@ from annservice.server.logs import configure_logs, log
 from annservice.server.service import Service
 from annservice.server.settings import ServerSettings
 from annservice.server.workers.parent import Parent
-from annservice.server.workers.starting import check_folder, load_kernels
+from annservice.server.workers.starting import check_folder, share_kernels
 
 _SWITCH_SECONDS = 0.0002
 """A search lets go of the GIL about ten times, and beside a busy thread waits this long each time."""
@@ -40,12 +40,12 @@ def run(settings: ServerSettings) -> None:
         listeners = {"url": listener} | ({"qdrant_url": qdrant} if qdrant else {})
         urls = {name: _url(settings, at) for name, at in listeners.items()}
         serve = _serve_alone if settings.workers == 1 else _serve_with_workers
-        has_compiled = serve(
+        has_started = serve(
             settings, list(listeners.values()), qdrant.getsockname()[1] if qdrant else None, urls
         )
     log.info("stopped")
-    if not has_compiled:
-        # The compiler cannot be interrupted, and a normal exit would free memory that it still uses.
+    if not has_started:
+        # The loading of kernels cannot be interrupted, and a normal exit would free memory that it still uses.
         os._exit(0)
 
 
@@ -71,9 +71,9 @@ def _serve_with_workers(
     with ExitStack() as listening:
         listening.enter_context(_on_stop_signals(parent.handle_exit))
         _log_starting(settings, urls)
-        if has_compiled := load_kernels(settings, listeners, qdrant_port, lambda: parent.should_exit):
-            parent.run(lambda: log.info("ready", extra={"fields": urls}), on_stop=listening.close)
-    return has_compiled
+        share_kernels()
+        parent.run(lambda: log.info("ready", extra={"fields": urls}), on_stop=listening.close)
+    return True
 
 
 def _log_starting(settings: ServerSettings, urls: dict[str, str]) -> None:

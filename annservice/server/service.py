@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from annservice.cluster import open_cluster
 from annservice.core.errors import Corrupt, Error, Unavailable
-from annservice.kernels import warm_up
+from annservice.kernels import readiness
 from annservice.server.http.bodies import BodyReader
 from annservice.server.http.pools import Pool
 from annservice.server.logs import log
@@ -43,19 +43,17 @@ class Service:
 
     def check_ready(self) -> None:
         if not self.ready:
-            raise Unavailable(
-                "The server is opening its data and compiling its kernels. Try again when /readyz says 200."
-            )
+            raise Unavailable("The server is opening its data. Try again when /readyz says 200.")
 
     def open(self) -> None:
-        """Open the data and compile the kernels. The first start can take a minute."""
+        """Open the data, and load the kernels if they are compiled."""
         if options := self.settings.cluster:
             self._database = self.cluster = open_cluster(self.settings.data, options)
         else:
             self._database = LocalDatabase(
                 None if self.settings.data == IN_MEMORY else self.settings.data, read_only=self._read_only
             )
-        warm_up()
+        readiness.prepare()
         if self.cluster:
             _load_onto_workers(self.cluster)
         elif not self._read_only:

@@ -6,12 +6,14 @@ import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor, wait
+from pathlib import Path
 
 import numpy as np
 import pytest
 from filelock import FileLock
 
 from annservice.kernels.llvm import jit
+from annservice.kernels.llvm.cache import baseline_target, is_cached
 
 
 def doubled(x):
@@ -81,10 +83,10 @@ def test_the_file_of_another_signature_is_not_loaded(folder):
     assert [start(0.25), start(0.25), start(21)] == ["compiler", "cache", "cache"]
 
 
-@pytest.mark.parametrize("call", ["makedirs", "replace"])
+@pytest.mark.parametrize("call", ["mkdir", "replace"])
 def test_a_full_disk_leaves_the_kernel_uncached(call, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(os, call, no_room)
+        patch.setattr(Path if call == "mkdir" else os, call, no_room)
         assert [start(), start()] == ["compiler", "compiler"]
     assert [start(), start()] == ["compiler", "cache"]
 
@@ -140,3 +142,27 @@ def test_a_change_in_any_file_that_a_kernel_depends_on_compiles_it_again(tmp_pat
     assert run(tmp_path / "reinstalled") == "42 True\n"
     (tmp_path / "sample/far/constants.py").write_text("FACTOR = 3")
     assert run() == "63 False\n"
+
+
+def test_damaged_code_does_not_count_as_cached(folder):
+    assert not is_cached(jit.entry(doubled))
+    start()
+    assert is_cached(jit.entry(doubled))
+    [path] = folder.rglob("*.nbc")
+    path.write_bytes(DAMAGE["halved"](path.read_bytes()))
+    assert not is_cached(jit.entry(doubled))
+
+
+@pytest.mark.skipif(baseline_target() is None, reason="This CPU is older than the baseline.")
+def test_code_for_the_baseline_is_loaded_from_a_cache_that_cannot_be_written(folder, monkeypatch):
+    _, name, features = baseline_target()
+    script = f"""
+import pathlib
+from tests.kernels.test_cache import jit, start
+jit.cache_folder = lambda version: pathlib.Path({str(folder)!r})
+start()
+"""
+    env = os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features}
+    subprocess.run([sys.executable, "-c", script], env=env, cwd=Path(__file__).parents[2], check=True)
+    monkeypatch.setattr(os, "open", no_room)
+    assert is_cached(jit.entry(doubled)) and start() == "cache"

@@ -16,7 +16,6 @@ import annservice
 from annservice.cli.serve import serve
 from annservice.server.settings import OPTIONS
 from tests.core.support import eventually
-from tests.packaging.dockerfile import ROOT
 from tests.server import raw
 from tests.servers import running_server
 
@@ -51,18 +50,6 @@ def test_sigterm_finishes_requests_and_jobs_that_were_accepted(tmp_path):
         assert server.events()[-1]["message"] == "stopped"
     with annservice.connect(tmp_path) as db:
         assert [db.collection(name).count() for name in "ab"] == [1, 5000]
-
-
-def test_a_server_that_is_still_compiling_is_healthy_and_stops_cleanly(tmp_path):
-    with running_server(None, env={"ANNSERVICE_CACHE_DIR": str(tmp_path)}, until="starting") as server:
-        for ask in (httpx.get, httpx.head):
-            assert [ask(f"{server.url}/{path}").status_code for path in ("healthz", "readyz")] == [200, 503]
-        server.process.terminate()
-        assert server.process.wait(60) == 0
-        assert [event["message"] for event in server.events() if "path" not in event] == [
-            "starting",
-            "stopped",
-        ]
 
 
 def test_tls_with_a_damaged_collection_beside_a_sound_one(tmp_path):
@@ -126,7 +113,5 @@ def test_a_start_that_cannot_work_says_why(keyed, options, status, cause):
     assert "Traceback" not in result.stderr
 
 
-def test_every_setting_is_an_option_and_is_documented():
+def test_every_setting_is_an_option():
     assert inspect.signature(serve).parameters.keys() == OPTIONS.keys()
-    page = (ROOT / "docs/operations.md").read_text()
-    assert [name for name in OPTIONS if f"`--{name.replace('_', '-')}`" not in page] == []

@@ -317,15 +317,6 @@ def test_tls_and_then_ctrl_c_which_reaches_every_process(tmp_path):
         assert {event["level"] for event in server.events()} == {"info"}
 
 
-def test_a_parent_that_is_still_compiling_is_healthy_and_stops_cleanly(tmp_path):
-    cache = {"ANNSERVICE_CACHE_DIR": str(tmp_path / "cache")}
-    with running_server(tmp_path / "data", "--workers", "2", env=cache, until="starting") as server:
-        with new_client(server.url) as client:
-            assert [client.get(path).status_code for path in ("/healthz", "/readyz")] == [200, 503]
-        server.process.terminate()
-        assert server.process.wait(60) == 0
-
-
 def test_killing_the_writer_a_reader_or_the_parent_loses_nothing_and_leaves_no_orphan(tmp_path):
     outcome = soak(tmp_path, kills=6, seed=1, workers=2)
     assert outcome.faults == []

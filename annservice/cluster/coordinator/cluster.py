@@ -92,7 +92,7 @@ class Cluster:
             self._loop.call_soon_threadsafe(self.membership.set_segments, changes)
 
     def wait_for_workers(self) -> None:
-        """Until those that are there have compiled their kernels. With none, `Unavailable` in time."""
+        """Until those that are there have started. With none, `Unavailable` in time."""
         membership = self.membership
 
         def all_started() -> bool:

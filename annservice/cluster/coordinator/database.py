@@ -11,7 +11,6 @@ from annservice.cluster.options import ClusterOptions
 from annservice.core.dense.builder import DenseCodec
 from annservice.core.errors import Unavailable
 from annservice.core.segments.storage import Codec, FileStorage
-from annservice.kernels import warm_up
 from annservice.store import LocalDatabase
 
 
@@ -23,8 +22,6 @@ class ClusterDatabase(LocalDatabase):
         self._lock = threading.Lock()
         self._storages: weakref.WeakSet[ClusterStorage] = weakref.WeakSet()
         try:
-            if options.local_workers:
-                warm_up()  # The workers then find the kernels in the cache.
             self.cluster = Cluster(options, self.scratch_folder())
         except BaseException:
             super().close()

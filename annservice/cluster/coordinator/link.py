@@ -21,7 +21,7 @@ _log = logging.getLogger("annservice.cluster")
 
 
 class Link:
-    """A worker is `starting` until its kernels are compiled, then `ready`, or `failed` for a `problem`.
+    """A worker is `starting` until it has loaded its kernels or their twins, then `ready`, or `failed` for a `problem`.
 
     `join` installs its server or says why not. `on_change` is called when its state or its report changes.
     A worker that is silent for `patience` seconds counts as lost, long before Dask gives up on it.

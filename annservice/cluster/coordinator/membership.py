@@ -120,7 +120,7 @@ class Membership:
             causes.append("The workers are overloaded, or still opening segments.")
         else:
             causes += [f"Worker {link.address} is not used. {link.problem}" for link in links if link.problem]
-            causes.append("The workers are compiling their kernels." if links else "No worker has joined.")
+            causes.append("The workers are starting." if links else "No worker has joined.")
         return Unavailable(f"The cluster cannot answer. {causes[0]} Try again shortly.")
 
     def _is_loaded(self, key: SegmentKey) -> bool:

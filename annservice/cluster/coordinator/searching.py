@@ -27,7 +27,7 @@ from annservice.core.dense.kernels import Kernels
 from annservice.core.dense.plan import Hits, Plan
 from annservice.core.dense.searching import run_plan
 from annservice.core.dense.segment import DenseSegment
-from annservice.kernels import CompiledKernels
+from annservice.kernels.twins import DenseKernels
 
 _QUERIES_PER_TIMEOUT = 64
 _LEAST_QUERIES_PER_COPY = 8
@@ -116,7 +116,7 @@ def merged(parts: Sequence[Hits]) -> Hits:
 def _search(searches: Sequence[SegmentSearch], queries: _Queries, server: SegmentServer) -> Hits:
     """On a worker. Its threads share the queries of a batch, or the segments for a single query."""
     plans = [server.loaded(search.key).plan(search) for search in searches]
-    threads, kernels = min(queries.threads or server.threads, server.threads), CompiledKernels()
+    threads, kernels = min(queries.threads or server.threads, server.threads), DenseKernels()
     hits: list[Any] = [None] * len(plans)
 
     def search(at: int) -> None:

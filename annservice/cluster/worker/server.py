@@ -17,7 +17,7 @@ from annservice.core.concurrency.threads import limited_threads, run_all
 from annservice.core.dense.builder import DenseCodec
 from annservice.core.errors import Corrupt, Error, Unavailable
 from annservice.core.segments.storage import read_file
-from annservice.kernels import warm_up
+from annservice.kernels import readiness
 from annservice.version import __version__
 
 Question = Callable[["SegmentServer"], Any]
@@ -43,7 +43,7 @@ class SegmentServer:
         # More than the cores, so that a long batch holds up no single query.
         self._answering = ThreadPoolExecutor(2 * threads + 4, thread_name_prefix="annservice-answer")
         self._opening = ThreadPoolExecutor(1, thread_name_prefix="annservice-open")
-        self._warm = self._opening.submit(warm_up)
+        self._warm = self._opening.submit(readiness.prepare)
         self._segments: dict[SegmentKey, Future[LoadedSegment | Error]] = {}
         self._loop = asyncio.get_running_loop()
         self._expiry = self._loop.call_later(_ABANDONED_SECONDS, self._close)

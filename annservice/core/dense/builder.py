@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from annservice.core.arrays import Allocate, Array, round_up, row_slices, squared_norms
+from annservice.core.concurrency.interim import wait_for_compiler
 from annservice.core.concurrency.threads import run_all
 from annservice.core.dense.euclidean import EuclideanSpace
 from annservice.core.dense.fine_codes import FineCodes
@@ -57,6 +58,8 @@ class DenseCodec:
 
     def build(self, sources: Sequence[DensePart], deferred: bool, allocate: Allocate) -> DenseSegment:
         only = sources[0].data if len(sources) == 1 and sources[0].alive is None else None
+        if deferred:
+            wait_for_compiler(self.kernels)
         with self.kernels.building():
             if (
                 isinstance(only, DenseSegment)

@@ -6,60 +6,116 @@ import time
 import zlib
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import IO, Any
 
 import numba
-from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.caching import CompileResultCacheImpl, FunctionCache, IndexDataCacheFile
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.core.runtime.nrt import rtsys
 from numba.core.serialize import dumps
 
+from annservice.kernels.llvm.emitting import cpu_has
+
+Target = tuple[str, str, str]
+"""What code is compiled for: the system, the CPU's name, and its features."""
+
+_X86_BASELINE = ("avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "popcnt")
 _LONGEST_WAIT, _PAUSE = 600, 0.05
-_config: Any = numba.config
 _log = logging.getLogger(__name__)
 
 
 def cache_in(folder: Path, dispatcher: Any) -> None:
-    # Numba has one setting for all packages, and reads it here.
-    theirs, _config.CACHE_DIR = _config.CACHE_DIR, str(folder)
-    try:
-        with suppress(RuntimeError):  # Numba finds no place with room.
-            dispatcher._cache = _ForgivingCache(dispatcher.py_func, folder)
-    finally:
-        _config.CACHE_DIR = theirs
+    dispatcher._cache = _ForgivingCache(dispatcher.py_func, folder)
     dispatcher.compile = partial(_in_turn, folder / f"{dispatcher.__name__}.lock", dispatcher.compile)
+
+
+def is_cached(dispatcher: Any) -> bool:
+    return isinstance(dispatcher._cache, _ForgivingCache) and dispatcher._cache.files.has_code()
+
+
+def baseline_target() -> Target | None:
+    """What an image is compiled for, so that it runs on nearly any CPU of its kind. None if this CPU is too old."""
+    system = _own_target()[0]
+    features = _X86_BASELINE if system.startswith("x86_64") else ()
+    if not all(map(cpu_has, features)):
+        return None
+    return system, "generic", ",".join(f"+{feature}" for feature in features)
+
+
+def _own_target() -> Target:
+    return cpu_target.target_context.codegen().magic_tuple()
+
+
+@cache
+def _usable_targets() -> list[Target]:
+    """The best first."""
+    return list(filter(None, (_own_target(), baseline_target())))
+
+
+def try_lock(file: IO[bytes]) -> bool:
+    """Not by filelock, which waits for a fork while the fork waits for the compiler."""
+    import fcntl
+
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
 
 
 def _in_turn(lock: Path, compile: Callable[[Any], Any], signature: Any) -> Any:
     """Of processes that start together, one compiles, and the others then find the kernel in the cache."""
     with global_compiler_lock, ExitStack() as held:
         with suppress(OSError, ImportError):  # The disk is full, or it or the system has no such locks.
-            _take(held.enter_context(lock.open("ab")))
+            file, deadline = held.enter_context(lock.open("ab")), time.monotonic() + _LONGEST_WAIT
+            while not try_lock(file) and time.monotonic() < deadline:
+                time.sleep(_PAUSE)
         return compile(signature)
 
 
-def _take(file: IO[bytes]) -> None:
-    """Not by filelock, which waits for a fork while the fork waits for the compiler."""
-    import fcntl
+class _NoLocator:
+    """Numba's own locators refuse a read-only folder, and go by the source's path and time.
 
-    for _ in range(int(_LONGEST_WAIT / _PAUSE)):
-        with suppress(BlockingIOError):
-            return fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        time.sleep(_PAUSE)
-    return None
+    The name of our folder stands for the source's text, and so outlasts a reinstall.
+    """
+
+    def __init__(self, source: str) -> None:
+        self._py_file = source
+
+    @classmethod
+    def from_function(cls, _: Any, source: str) -> "_NoLocator":
+        return cls(source)
+
+    def get_disambiguator(self) -> str:
+        return numba.__version__
+
+    def get_cache_path(self) -> str:
+        return ""
+
+    get_source_stamp = ensure_cache_path = get_cache_path
+
+
+class _Results(CompileResultCacheImpl):
+    _locator_classes: Any = (_NoLocator,)
 
 
 class _ForgivingCache(FunctionCache):
+    _impl_class = _Results
+
     def __init__(self, function: Any, folder: Path) -> None:
         super().__init__(function)
-        # Numba goes by the source's path and time. The folder's name stands for its text, and so outlasts a reinstall.
         self._cache_path = str(folder)
-        self._cache_file: Any = _ChecksummedFiles(IndexDataCacheFile(folder, self._impl.filename_base, None))
+        self.files = _ChecksummedFiles(folder, self._impl.filename_base)
+        self._cache_file: Any = self.files
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            # Numba would first import all its compiler, which takes longer than loading every kernel.
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
         except Exception as error:  # Unpickling garbage can raise anything.
             _log.warning("A kernel in %s cannot be read, and is compiled again: %r", self.cache_path, error)
             # Saving reads the index first, and that may be the damaged file.
@@ -82,20 +138,36 @@ class _ForgivingCache(FunctionCache):
 class _ChecksummedFiles:
     """Damaged machine code would end the process, so it must never be loaded."""
 
-    def __init__(self, files: Any) -> None:
-        self._files = files
-        self.flush = files.flush
+    def __init__(self, folder: Path, name: str) -> None:
+        self._folder = folder
+        self._files: Any = IndexDataCacheFile(folder, name, None)
+        self.flush = self._files.flush
 
     def save(self, key: Any, data: Any) -> None:
+        self._folder.mkdir(parents=True, exist_ok=True)
         # With its key, because an index that was saved without its data can name another signature's file.
         pickled = dumps((key, data))
         self._files.save(key, (pickled, zlib.crc32(pickled)))
 
     def load(self, key: Any) -> Any:
+        signature, _, code = key
+        for usable in ((signature, target, code) for target in _usable_targets()):
+            if pickled := self._read(usable):
+                saved_key, data = pickle.loads(pickled)
+                return data if saved_key == usable else None
+        return None
+
+    def has_code(self) -> bool:
+        """For any signature."""
+        try:
+            return any(self._read(key) for key in self._files._load_index() if key[1] in _usable_targets())
+        except Exception:  # Unpickling garbage can raise anything.
+            return False
+
+    def _read(self, key: Any) -> bytes | None:
         if (saved := self._files.load(key)) is None:
             return None
         pickled, checksum = saved
         if zlib.crc32(pickled) != checksum:
             raise ValueError("it fails its checksum")
-        saved_key, data = pickle.loads(pickled)
-        return data if saved_key == key else None
+        return pickled

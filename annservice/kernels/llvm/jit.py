@@ -6,7 +6,6 @@ So each version of a kernel's sources gets a folder of its own.
 
 import inspect
 import os
-import tempfile
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -17,7 +16,7 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from annservice.core.concurrency.forking import state_lock
 from annservice.core.errors import Error
-from annservice.kernels.llvm.cache import cache_in
+from annservice.kernels.llvm.cache import cache_in, is_cached
 from annservice.kernels.llvm.sources import digest_of_sources
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -31,6 +30,7 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 _njit: Any = numba.njit
+_entries: list[Any] = []
 
 # A background build may be compiling, and a child that was forked meanwhile could load no kernel.
 state_lock(global_compiler_lock._lock)
@@ -38,16 +38,20 @@ state_lock(global_compiler_lock._lock)
 
 @cache
 def cache_folder(version: str) -> Path | None:
-    """None if it cannot be written, and then every process compiles for itself."""
+    """None if it cannot be made. One that is there already may be read-only, as in a container."""
     try:
         chosen = os.environ.get("ANNSERVICE_CACHE_DIR") or os.environ.get("NUMBA_CACHE_DIR")
         usual = os.environ.get("XDG_CACHE_HOME")
         root = Path(chosen) if chosen else (Path(usual) if usual else Path.home() / ".cache") / "annservice"
         (root / version).mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=root / version).close()
+        return (root / version).absolute()
     except (OSError, RuntimeError):
         return None
-    return root / version
+
+
+def are_cached() -> bool:
+    """Whether the cache has sound code for this CPU of each of the package's entries."""
+    return all(is_cached(each) for each in _entries if each.__module__.startswith("annservice."))
 
 
 def entry(function: F) -> F:
@@ -60,6 +64,7 @@ def entry(function: F) -> F:
         )
     if (folder := cache_folder(digest_of_sources(Path(inspect.getfile(function))))) is not None:
         cache_in(folder, dispatcher)
+    _entries.append(dispatcher)
     return dispatcher
 
 

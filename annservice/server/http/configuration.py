@@ -14,9 +14,7 @@ BACKLOG = 2048
 _KEEP_ALIVE_SECONDS = 75
 
 
-def configure(
-    settings: ServerSettings, app: ASGIApp, headers: list[tuple[str, str]] | None = None
-) -> uvicorn.Config:
+def configure(settings: ServerSettings, app: ASGIApp) -> uvicorn.Config:
     config = uvicorn.Config(
         app,
         http=Http,
@@ -26,7 +24,6 @@ def configure(
         access_log=False,
         proxy_headers=False,
         server_header=False,
-        headers=headers,
         backlog=BACKLOG,
         timeout_keep_alive=_KEEP_ALIVE_SECONDS,
         timeout_graceful_shutdown=settings.shutdown_timeout,

@@ -63,7 +63,7 @@ def add_routes(api: Api, metrics: Exporter) -> None:
 
     @api.route("GET /readyz", Access.OPEN, None, answers.Readiness, errors=[503])
     async def readiness() -> Response:
-        """Answers 200 once the data is open and the kernels are compiled, and while a cluster can search."""
+        """Answers 200 once the data is open, and while a cluster can search."""
         service.check_ready()
         cluster = {"cluster": service.cluster.check_ready()} if service.cluster else {}
         return reply({"status": "ready", **cluster})

@@ -8,10 +8,10 @@ from annservice.core.inverted.plan import Planner
 from annservice.core.inverted.scoring import Scoring
 from annservice.core.inverted.segment import InvertedCodec
 from annservice.core.segments.segment import Part
-from annservice.kernels.inverted.searcher import CompiledSearcher
+from annservice.kernels.twins import inverted_searcher
 from annservice.store.disk.field_store import FieldStore
 from annservice.store.fields.field import MakeStorage
-from annservice.store.fields.ragged import RaggedField
+from annservice.store.fields.ragged import RaggedField, Searcher
 
 
 class InvertedField(RaggedField):
@@ -20,6 +20,6 @@ class InvertedField(RaggedField):
         super().__init__(store, make_storage(codec))
         self._planner = Planner(codec)
 
-    def searcher(self, parts: Sequence[Part[Any]]) -> CompiledSearcher:
+    def searcher(self, parts: Sequence[Part[Any]]) -> Searcher:
         afford()
-        return CompiledSearcher(self._planner.plan(parts))
+        return inverted_searcher(self._planner.plan(parts))

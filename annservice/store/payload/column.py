@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from annservice.core.arrays import Array
-from annservice.kernels.filters import sort_terms
+from annservice.kernels.twins import sort_terms
 from annservice.model.records import Payload
 from annservice.model.terms import MANY, terms_at
 
@@ -58,22 +58,16 @@ class Column:
             [[0], *(p.offsets[1:] + at for p, at in zip(pieces, text_shifts, strict=False))]
         )
         codes = np.concatenate([p.codes + at for p, at in zip(pieces, term_shifts, strict=False)])
-        used = np.flatnonzero(np.bincount(codes))
-        places, ends, kept = (
-            np.empty(len(offsets), np.int64),
-            np.empty(len(used) + 1, np.int64),
-            np.empty_like(text),
-        )
-        terms = sort_terms(text, offsets, used, np.empty_like(used), places, kept, ends)
+        text, offsets, places = sort_terms(text, offsets, np.flatnonzero(np.bincount(codes)))
         pairs = np.sort(np.concatenate([piece.rows for piece in pieces]) << 32 | places[codes])
         pairs = pairs[np.diff(pairs, prepend=-1) > 0]
         owners, codes = pairs >> 32, pairs & 0xFFFFFFFF
         firsts = _starts(owners, rows)
         return cls(
             edits,
-            text=kept[: ends[terms]].copy(),
-            offsets=ends[: terms + 1].copy(),
-            starts=_starts(codes, terms),
+            text=text,
+            offsets=offsets,
+            starts=_starts(codes, len(offsets) - 1),
             rows=(np.sort(codes << 32 | owners) & 0xFFFFFFFF).astype(np.int32),
             firsts=firsts[:0].copy() if np.array_equal(owners, np.arange(rows)) else firsts,
             codes=codes.astype(np.int32),

@@ -9,8 +9,11 @@ import numpy as np
 from annservice.core.arrays import Array, concatenated
 from annservice.core.concurrency.hurry import afford
 from annservice.kernels.filters import HEADER_WORDS, MATCH, MISS, SELECTION_BYTES, TEST_WORDS, select
+from annservice.kernels.llvm.pointers import address
+from annservice.kernels.readiness import is_ready
 from annservice.model.conditions import Among, Condition, Junction, Not, Terms
 from annservice.store.payload.index import PayloadIndex
+from annservice.store.payload.numpy_selection import matching
 
 Listed = Mapping[Condition, Array]
 """The sorted serials of each of a filter's `listed` conditions."""
@@ -32,7 +35,10 @@ class Selection:
         self._program, self._bounds = program.compiled(condition), len(program.bounds)
         afford(8 * sources.entries * self._program.item(1))
         self._room = np.empty(sum(sources.words) + parts * (_STRUCT_WORDS + self._bounds), _INT64)
-        self.address: int = select(sources.address, parts, self._program, self._bounds, lazy, self._room)
+        if is_ready():
+            self.address: int = select(sources.address, parts, self._program, self._bounds, lazy, self._room)
+        else:
+            self.address, self._lazy = self._select_in_numpy(condition, listed), False
         self.counts: list[int] = self._room[: parts * _STRUCT_WORDS : _STRUCT_WORDS].tolist()
 
     @classmethod
@@ -69,6 +75,17 @@ class Selection:
             rows = part.find(serials)
             held |= (rows >= 0) & (bits[rows >> 6] >> (rows & 63) & 1 != 0)
         return held
+
+    def _select_in_numpy(self, condition: Condition, listed: Listed) -> int:
+        """It fills the room as the kernel would, since the search may be the first that runs compiled."""
+        self._room[:] = 0
+        each = zip(self._index.parts, self._index.indexes, self._bits(), strict=True)
+        for place, (part, index, bits) in enumerate(each):
+            mask = matching(condition, listed, part, index)
+            bits.view(np.uint8)[: len(mask) + 7 >> 3] = np.packbits(mask, bitorder="little")
+            struct = self._room[place * _STRUCT_WORDS : (place + 1) * _STRUCT_WORDS]
+            struct[0], struct[-1] = np.count_nonzero(mask), address(bits)
+        return address(self._room)
 
     def _bits(self) -> list[Array]:
         words = self._sources.words

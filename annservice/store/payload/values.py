@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from annservice.core.arrays import Array, concatenated
-from annservice.kernels.filters import sort_terms
+from annservice.kernels.twins import sort_terms
 from annservice.model.terms import AFTER, CONTAINER, NAIVE, NUMBER, PLAIN, ZONED, ZONED_INSTANT
 from annservice.store.payload.column import Column, Entries
 from annservice.store.payload.index import PayloadIndex
@@ -41,8 +41,7 @@ def most_frequent(
         scalars = piece.codes[piece.codes < bisect_left(_Terms(piece), CONTAINER)]
         used, count = np.unique(scalars.astype(np.int64), return_counts=True)
         # This copies out the terms in use, so that the others cost nothing from here on.
-        text, ends, spare = np.empty_like(piece.text), np.empty(len(used) + 1, np.int64), np.empty_like(used)
-        sort_terms(piece.text, piece.offsets, used, spare, np.empty_like(piece.offsets), text, ends)
+        text, ends, _ = sort_terms(piece.text, piece.offsets, used)
         text[ends[:-1][np.isin(text[ends[:-1]], list(ZONED + NAIVE))]] = PLAIN[0]
         pieces.append(Entries(np.arange(total, total + len(used)), np.arange(len(used)), text, ends))
         counts.append(count)

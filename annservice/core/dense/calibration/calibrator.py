@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from annservice.core.arrays import Array
 from annservice.core.concurrency.background import BackgroundTask, TaskPool
 from annservice.core.concurrency.forking import after_fork
+from annservice.core.concurrency.interim import is_compiling, wait_for_compiler
 from annservice.core.dense.calibration.copies import Run
 from annservice.core.dense.calibration.measuring import calibrate
 from annservice.core.dense.calibration.sampling import Sample, draw_sample
@@ -140,7 +141,9 @@ class Calibrator(IdleWork):
         self._task.stop(wait)
 
     def ensure(self, options: SearchOptions) -> None:
-        """Calibrate now, unless a search with `options` can do without."""
+        """Calibrate now, unless a search with `options` can do without. Until the kernels are compiled, it must."""
+        if is_compiling(self._kernels):
+            return
         # A merge that ends meanwhile outdates the result. Steady writes could do so for ever.
         for _ in range(_ATTEMPTS):
             if options.guarantee == "calibrated" and look_up(self._owner.snapshot, options, False) is None:
@@ -200,6 +203,7 @@ class Calibrator(IdleWork):
             return is_due
 
     def _measure(self, snapshot: DenseSnapshot, sample: Sample | None = None) -> Calibration:
+        wait_for_compiler(self._kernels)
         sample = sample or draw_sample(snapshot, DEPTH, snapshot.calibrations.queries, self._run)
         return calibrate(snapshot, sample, self._run, self._kernels, self._apart)
 
