@@ -8,7 +8,6 @@ RUN python -m venv /opt/annservice && /opt/annservice/bin/pip install --no-cache
 FROM python:3.12-slim
 RUN useradd --uid 10001 --no-create-home annservice && install -d -o annservice -g annservice /data /cache
 COPY --from=build /opt/annservice /opt/annservice
-# Kernels are compiled for the CPU that runs them, so at the first start and not here.
 # optimize makes a temporary copy of a catalog, which under Compose would lie in memory if it went to /tmp.
 ENV PATH=/opt/annservice/bin:$PATH \
     ANNSERVICE_HOST=0.0.0.0 \
@@ -17,7 +16,10 @@ ENV PATH=/opt/annservice/bin:$PATH \
     ANNSERVICE_CACHE_DIR=/cache \
     SQLITE_TMPDIR=/data
 USER 10001
-VOLUME ["/data", "/cache"]
+# For the CPU that builds the image, and for a baseline that nearly all others can run.
+# /cache is no volume, because an old one would hide the kernels of a new image.
+RUN python -m annservice.kernels
+VOLUME /data
 EXPOSE 8000
 HEALTHCHECK --interval=15s --timeout=5s --start-period=5m \
     CMD ["python", "-c", "import http.client, os; p = os.environ['ANNSERVICE_PORT']; c = http.client.HTTPConnection('127.0.0.1', int(p) if p.isdigit() else 8000); c.request('GET', '/readyz'); raise SystemExit(c.getresponse().status != 200)"]

@@ -4,7 +4,6 @@ x-annservice: &annservice
   image: annservice
   volumes:
     - data:/data
-    - kernels:/cache
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]
@@ -68,5 +67,4 @@ secrets:
 
 volumes:
   data:
-  kernels:
   prometheus:

@@ -6,6 +6,7 @@ is not a part of the test suite. PYTHON stands for the base image's, and every u
 """
 
 import os
+import platform
 import shlex
 import shutil
 import subprocess
@@ -18,6 +19,7 @@ from tests.packaging import dockerfile
 from tests.servers import running_server
 
 KEY = "rehearsal"
+OTHER_CPU = "haswell" if platform.machine() == "x86_64" else "cortex-a72"
 
 
 def install(root, python):
@@ -54,20 +56,20 @@ def rehearse(root):
 
     *program, subcommand = dockerfile.command()
     assert subcommand == "serve"
-    for start in ("cold", "warm"):
-        started = running_server(root / "data", env=environment, program=program, until="starting", **as_user)
+    subprocess.run(dockerfile.instructions("RUN")[-1], shell=True, check=True, env=environment, **as_user)
+    subprocess.run(["chmod", "-R", "a-w", root / "cache"], check=True)
+    # The name of a CPU is part of the cache's key, so under another name only the baseline's code is found.
+    for cpu, variables in ("the builder's CPU", {}), ("another CPU", {"NUMBA_CPU_NAME": OTHER_CPU}):
+        started = running_server(root / "data", env=environment | variables, program=program, **as_user)
         with started as server, annservice.connect(server.url, KEY) as db:
-            if start == "cold":
-                assert health(server.url) == 1
-            server.wait_for("ready")
             assert health(server.url) == 0
             towns = db.create_collection("towns", dim=2, exist_ok=True)
-            if start == "cold":
-                towns.upsert(["north", "east"], [[0, 1], [1, 0]])
+            towns.upsert(["north", "east"], [[0, 1], [1, 0]])
+            towns.optimize()
             assert towns.search([0, 3], k=1).hits[0].id == "north"
+            assert {event["level"] for event in server.events()} == {"info"}, server.log()
         assert server.process.returncode == 0
-        assert any((root / "cache").rglob("*.nbc"))
-        print(f"{start} start as user {user}: healthy, searched, stopped cleanly")
+        print(f"On {cpu}, as user {user}: compiled already, healthy, searched, stopped cleanly")
 
 
 if __name__ == "__main__":

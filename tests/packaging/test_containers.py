@@ -78,8 +78,10 @@ def test_compose_builds_the_image_once_and_never_pulls_it_for_the_cluster():
 
 def test_compose_keeps_the_data_and_takes_the_key_from_the_environment():
     mounts = dict(reversed(mount.split(":")) for mount in SERVER["volumes"])
-    for variable in ("ANNSERVICE_DATA", "ANNSERVICE_CACHE_DIR"):
-        assert mounts[dockerfile.variables("ENV")[variable]] in COMPOSE["volumes"]
+    assert mounts[dockerfile.variables("ENV")["ANNSERVICE_DATA"]] in COMPOSE["volumes"]
+    assert dockerfile.variables("ENV")["ANNSERVICE_CACHE_DIR"] not in mounts, (
+        "It would hide the image's kernels."
+    )
     assert SERVER["environment"]["ANNSERVICE_API_KEY"].startswith("${ANNSERVICE_API_KEY:?")
 
 
