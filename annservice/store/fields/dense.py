@@ -24,8 +24,8 @@ from annservice.core.options import CALLS, CREATE, SearchOptions
 from annservice.core.projections import distortion_bound
 from annservice.core.results import AuditReport
 from annservice.core.segments.snapshot import Matches
-from annservice.kernels import CompiledKernels
 from annservice.kernels.projections import load_projection
+from annservice.kernels.twins import DenseKernels
 from annservice.model.embedding import EMBED
 from annservice.model.ragged import TextInput, is_words
 from annservice.model.records import Payload
@@ -53,7 +53,7 @@ class DenseField(Field[DenseSegment, DenseSnapshot]):
         self.embed = self.definition.embed
         saved = self.definition.projection_kind and store.require("projection")
         self.input = VectorInput(self.definition, load_projection(io.BytesIO(saved)) if saved else None)
-        super().__init__(store, make_storage(DenseCodec(self.definition.settings, CompiledKernels())))
+        super().__init__(store, make_storage(DenseCodec(self.definition.settings, DenseKernels())))
         # A calibration holds only for the way in which it was measured.
         self._apart = isinstance(self.storage, SearchesApart)
 
@@ -122,7 +122,7 @@ class DenseField(Field[DenseSegment, DenseSnapshot]):
         return DenseSnapshot(parts, 0, self.definition.settings, calibrations)
 
     def start_index(self, label: str) -> None:
-        self.index = DenseIndex(self, self.storage, CompiledKernels(), label)
+        self.index = DenseIndex(self, self.storage, DenseKernels(), label)
         self.live_audit = LiveAudit(self.index, self.definition.audit_share)
 
     def stand_by(self) -> None:
@@ -212,7 +212,7 @@ class DenseField(Field[DenseSegment, DenseSnapshot]):
                 self.store.put("definition", definition.record())
                 also(ledger)
             self.definition = definition
-            self.storage.codec = DenseCodec(definition.settings, CompiledKernels())
+            self.storage.codec = DenseCodec(definition.settings, DenseKernels())
             self._forget_options()
             self.live_audit.share = definition.audit_share
             self.publish(self.snapshot.advanced(settings=definition.settings))
