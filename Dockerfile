@@ -2,7 +2,7 @@ FROM python:3.12-slim AS build
 WORKDIR /source
 COPY pyproject.toml README.md LICENSE ./
 COPY annservice annservice
-ARG EXTRAS=formats,cluster
+ARG EXTRAS=formats,cluster,embed
 RUN python -m venv /opt/annservice && /opt/annservice/bin/pip install --no-cache-dir ".[$EXTRAS]"
 
 FROM python:3.12-slim
@@ -14,6 +14,7 @@ ENV PATH=/opt/annservice/bin:$PATH \
     ANNSERVICE_PORT=8000 \
     ANNSERVICE_DATA=/data \
     ANNSERVICE_CACHE_DIR=/cache \
+    HF_HOME=/data/huggingface \
     SQLITE_TMPDIR=/data
 USER 10001
 # For the CPU that builds the image, and for a baseline that nearly all others can run.

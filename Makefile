@@ -21,10 +21,7 @@ kernels: .venv/.dev
 	$(BIN)/python -c "import annservice.kernels as kernels; kernels.warm_up()"
 
 # Test on the lowest versions that pyproject.toml allows, which need Python 3.11 or 3.12.
-# Two versions of Numba would overwrite each other's kernels, so this one has a cache of its own.
-test-floors: export ANNSERVICE_CACHE_DIR := $(abspath $(FLOORS))/kernels
 test-floors: $(FLOORS)/.dev
-	$(FLOORS)/bin/python -c "import annservice.kernels as kernels; kernels.warm_up()"
 	$(FLOORS)/bin/pytest -q -n 2 --dist worksteal $(ARGS)
 
 # Run programs written for Qdrant against the server. They are heavy, so they have an environment of their own.
