@@ -88,7 +88,7 @@ class Build:
             info = None
         target = None if info is None else Target.existing(info, self._settings)
         if target is not None:
-            self._filling.options = replace(self._filling.options, known=target.fields, dim=target.dim)
+            self._expect_fields_of(target)
         with ExitStack() as resources:
             paths = [regular_file(file, self._scratch, resources) for file in files]
             sources = self._sources(paths, self._reading if payloads is None else for_vectors(self._reading))
@@ -105,6 +105,7 @@ class Build:
                     )
                 self._filling.complete(first)
                 target = Target.new(self._name, first, self._settings)
+                self._expect_fields_of(target)
             self._admit(target, first)
             batches = self._batches(target, first, sources, [path.stat().st_size for path, _ in paths])
             if is_local:
@@ -125,6 +126,10 @@ class Build:
             "bad_rows": self._bad_rows,
             "files": self._described,
         }
+
+    def _expect_fields_of(self, target: Target) -> None:
+        """In the files that are opened from now on."""
+        self._filling.options = replace(self._filling.options, known=target.fields, dim=target.dim)
 
     def _sources(self, paths: Sequence[Named], options: ReadOptions) -> Generator[Source, None, None]:
         """Each file in turn, open only until the next is asked for."""

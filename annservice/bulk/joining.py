@@ -10,7 +10,9 @@ from typing import Any
 from annservice.core.errors import InvalidInput
 from annservice.core.scalars import shown
 from annservice.formats import BadRow, ReadOptions, Source
+from annservice.formats.options import picks_none
 from annservice.formats.source import Chunk, fields_at
+from annservice.formats.tabular.names import UNNAMED
 from annservice.model.ids import key_of
 
 Chunks = Iterator[Chunk | BadRow]
@@ -20,8 +22,7 @@ _SHEETS = ("csv", "tsv", "xlsx")
 
 def for_vectors(options: ReadOptions) -> ReadOptions:
     """The options about ids and payloads are for the second file, except that no ids means none at all."""
-    no_ids = options.id_column is not None and options.id_column.strip().lower() in ("", "none")
-    id_column = "none" if no_ids else None
+    id_column = "none" if picks_none(options.id_column) else None
     return replace(options, id_column=id_column, payload_columns=None, text_columns=None, json_columns=None)
 
 
@@ -37,7 +38,7 @@ def joined(
     if source.file.format in _SHEETS:
         options = replace(options, header_row=None, delimiter=None, decimal=None)
     with open_payloads(options) as second:
-        if source.id_column is not None and options.id_column is None and second.id_column == "column_1":
+        if source.id_column is not None and options.id_column is None and second.id_column == UNNAMED:
             # Labels that have no name do not take the place of ids.
             second = second.file.resources.enter_context(open_payloads(replace(options, id_column="none")))
         join = _Join(second, sources)

@@ -18,7 +18,7 @@ from annservice.formats import BadRow, ReadOptions, Source, open_vectors
 from annservice.formats.fields import FIELDS, Definitions, FieldOptions
 from annservice.formats.reading import File
 from annservice.formats.tabular.field_values import to_value
-from annservice.formats.tabular.names import listed
+from annservice.formats.tabular.names import UNNAMED, listed
 from annservice.formats.tabular.paths import value_at
 from annservice.formats.tabular.values import MISSING, BadCell
 from annservice.model.columns import no_such_field
@@ -107,7 +107,7 @@ def _exact_queries(source: Source, name: str, definition: dict[str, Any]) -> Ite
                 cell = to_value(cell, definition["type"], definition.get("dim", 0))
             elif isinstance(cell, int | float):
                 cell = str(cell)
-            if cell is None or not (source.payload_columns or source.id_column == "column_1"):
+            if cell is None or not (source.payload_columns or source.id_column == UNNAMED):
                 raise BadCell("It is empty.")
         except BadCell as error:
             fix = 'In JSON, give each as {"query": …}.'

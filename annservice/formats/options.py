@@ -71,6 +71,11 @@ class ReadOptions:
 READ_OPTION_NAMES = frozenset(field.name for field in fields(ReadOptions))
 
 
+def picks_none(columns: Columns | None) -> bool:
+    """Whether an option asks for no column at all. One that is left out does not."""
+    return columns.strip().lower() in ("", "none") if isinstance(columns, str) else columns in ([], ())
+
+
 def _check_delimiter(given: str) -> str:
     delimiter = _DELIMITER_NAMES.get(given, given)
     if len(delimiter) != 1 or delimiter in '"\r\n\0':

@@ -14,10 +14,11 @@ from annservice.core.arrays import Array
 from annservice.core.errors import InvalidInput, NotFound
 from annservice.core.projections.rows import Rows, stacked
 from annservice.core.scalars import shown
+from annservice.formats import isolation
 from annservice.formats.fields import FieldOptions
 from annservice.formats.inputs import BLOCK_BYTES, Input, spool
 from annservice.formats.options import MAX_COLUMNS, ReadOptions
-from annservice.formats.registry import FORMATS, TABLES, FilePath, format_of_name, load
+from annservice.formats.registry import TABLES, FilePath, format_of_name, reader_of
 from annservice.formats.source import Source
 
 
@@ -93,10 +94,8 @@ def open_vectors(
         if not has_vectors and opened.format not in TABLES:
             fix = "Pass such queries in" if query_field else "Give --payloads"
             raise opened.invalid(f"is in the {opened.format} format. {fix} one of: {', '.join(TABLES)}.")
-        reader = (
-            "isolation.read" if isolated and _is_risky(opened) else f"readers.{FORMATS[opened.format].reader}"
-        )
-        source: Source = load(opened.format, reader)(opened)
+        read = isolation.read if isolated and _is_risky(opened) else reader_of(opened.format)
+        source = read(opened)
         is_export = fields and source.metadata and source.metadata.fields is not None
         if source.dim > MAX_COLUMNS or (not source.dim and opened.needs_vectors and not is_export):
             raise opened.invalid(f"has vectors of {source.dim:,} values. Pass 1 to {MAX_COLUMNS:,}.")

@@ -80,6 +80,10 @@ def output_format(path: FilePath, format: str | None = None, has_flag: bool = Tr
     return str(named)
 
 
+def reader_of(format: str) -> Callable[..., Any]:
+    return load(format, f"readers.{FORMATS[format].reader}")
+
+
 def load(format: str, function: str) -> Callable[..., Any]:
     module, name = function.rsplit(".", 1)
     try:

@@ -284,6 +284,9 @@ def test_the_parts_of_an_export_fill_the_fields_or_are_refused(db, tmp_path):
     first, second = path.read_text().splitlines(keepends=True)
     assert build(db, second)[0] == POINTS
     assert build(db, first + second + first + second)[0] == POINTS
+    db.drop_collection("filled")
+    annservice.build(db, "filled", [io.BytesIO(line.encode()) for line in (first, second)])
+    assert points(db["filled"]) == POINTS
     for content in second + first, first + first.replace('"l2"', '"dot"'):
         with pytest.raises(InvalidInput, match="begins an export in row 2"):
             build(db, content)

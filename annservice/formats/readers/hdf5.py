@@ -9,7 +9,7 @@ from annservice.core.arrays import Array
 from annservice.core.scalars import shown
 from annservice.formats.inputs import Input
 from annservice.formats.metadata import Metadata
-from annservice.formats.readers.matrices import bundle_source
+from annservice.formats.readers.matrices import MAX_ITEM_BYTES, bundle_source
 from annservice.formats.source import Source
 
 _METRICS = {
@@ -28,7 +28,6 @@ _FILTERS = {
 }
 _CACHE_BYTES = 64 << 20
 _MAX_CHUNK_BYTES = 1 << 30
-_MAX_ITEM_BYTES = 4096
 
 
 def read(file: Input) -> Source:
@@ -92,7 +91,7 @@ def _checked(file: Input, name: str, dataset: Any) -> Any:
     if any(properties.get_filter(at)[0] not in _FILTERS for at in range(properties.get_nfilters())):
         raise file.invalid(f"compresses {shown(name)} with a plug-in. Save it with gzip, lzf or neither.")
     itemsize = dataset.dtype.itemsize
-    if itemsize > _MAX_ITEM_BYTES or (dataset.dtype.hasobject and not h5py.check_string_dtype(dataset.dtype)):
+    if itemsize > MAX_ITEM_BYTES or (dataset.dtype.hasobject and not h5py.check_string_dtype(dataset.dtype)):
         raise file.invalid(f"holds {shown(name)} as {dataset.dtype}. Save numbers, or short text.")
     file.check_expanded(dataset.nbytes - file.size)
     if dataset.chunks is None:

@@ -13,6 +13,7 @@ from annservice.formats.inputs import Input
 from annservice.formats.metadata import KEY, Metadata
 from annservice.formats.readers.json_shapes import records_in
 from annservice.formats.source import BadRow, Source
+from annservice.formats.tabular.names import UNNAMED
 from annservice.formats.tabular.records import Table
 from annservice.formats.tabular.rows import Row, sampled
 from annservice.formats.tabular.values import MISSING
@@ -20,7 +21,6 @@ from annservice.formats.text import MAX_RECORD_CHARS, numbered_lines, record_too
 
 _SPACE = re.compile(r"\s*")
 _OPENS_RECORDS = re.compile(r"\s*\[\s*(?:\{|$|\[[^][]*\]\s*,)")
-_UNNAMED = "column_1"
 _DECODER = json.JSONDecoder()
 
 
@@ -167,7 +167,7 @@ def _source(file: Input, records: Iterator[_Record | BadRow]) -> Source:
         # So many keys are not columns. Those of the first record are, and the others stay as they come.
         names = list(sample[0].rest or ())
     table = Table(
-        file, names, [in_columns(row) for row in sample], named=names != [_UNNAMED], recorded=metadata
+        file, names, [in_columns(row) for row in sample], named=names != [UNNAMED], recorded=metadata
     )
     return table.source(map(in_columns, items))
 
@@ -213,7 +213,7 @@ def _as_row(file: Input, record: _Record | BadRow) -> Row | BadRow:
         return record
     number, value, size = record
     if not file.has_vectors and not isinstance(value, dict):
-        value = {_UNNAMED: value}
+        value = {UNNAMED: value}
     if not isinstance(value, dict | list):
         return BadRow(file.name, number, None, f"{shown(value)} is neither an object nor a vector.")
     return Row(number, [], size, value if isinstance(value, dict) else {"vector": value})

@@ -10,7 +10,7 @@ from annservice.core.projections.rows import slices_of
 from annservice.core.scalars import shown
 from annservice.formats.inputs import Input
 from annservice.formats.source import CHUNK_ROWS, Chunk, Source, chunk_rows
-from annservice.formats.tabular.names import ID_NAMES, VECTOR_NAMES, listed, plain
+from annservice.formats.tabular.names import ID_NAMES, UNNAMED, VECTOR_NAMES, listed, plain
 from annservice.formats.tabular.records import Table
 from annservice.formats.tabular.rows import Row, sampled
 from annservice.formats.tabular.selection import select
@@ -18,6 +18,8 @@ from annservice.formats.tabular.values import to_id, to_json
 
 Shapes = Mapping[str, tuple[int, ...]]
 
+MAX_ITEM_BYTES = 4096
+"""Of one value in an array. Only text comes near it."""
 _POINT_NAMES = ("train", "base", "xb", "xtrain", *VECTOR_NAMES, "x", "data")
 _QUERY_NAMES = ("test", "queries", "query", "xq", "xtest")
 
@@ -89,7 +91,7 @@ def labels_source(file: Input, array: Any) -> Source:
         )
     values = (value for part in slices_of(len(array), CHUNK_ROWS) for value in _values(array[part]))
     sample, rows = sampled(Row(number, [value]) for number, value in enumerate(values))
-    return Table(file, ["column_1"], sample, named=False).source(rows)
+    return Table(file, [UNNAMED], sample, named=False).source(rows)
 
 
 def _values(array: Any) -> list[Any]:

@@ -9,10 +9,8 @@ from numpy.lib import format as npy_format
 
 from annservice.core.arrays import Array
 from annservice.formats.inputs import Input
-from annservice.formats.readers.matrices import labels_source, matrix_source
+from annservice.formats.readers.matrices import MAX_ITEM_BYTES, labels_source, matrix_source
 from annservice.formats.source import Source
-
-_MAX_ITEM_BYTES = 4096
 
 
 def read(file: Input) -> Source:
@@ -39,7 +37,7 @@ def map_array(file: Input, path: Path) -> Array:
             "holds pickled Python objects, and loading them can run any code. "
             "Save vectors as numpy.stack(vectors), and text as .astype(str)."
         )
-    if not 0 < dtype.itemsize <= _MAX_ITEM_BYTES:
+    if not 0 < dtype.itemsize <= MAX_ITEM_BYTES:
         raise file.invalid(f"holds values of type {dtype}. Save numbers, or short text.")
     claimed, held = math.prod(shape) * dtype.itemsize, path.stat().st_size - offset
     if claimed > held:

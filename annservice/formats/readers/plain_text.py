@@ -6,7 +6,7 @@ from itertools import islice
 from annservice.formats.inputs import Input
 from annservice.formats.readers.postgresql import is_dump
 from annservice.formats.readers.words import SHAPE_LINE, tokens
-from annservice.formats.registry import FORMATS, load
+from annservice.formats.registry import reader_of
 from annservice.formats.source import Source
 from annservice.formats.tabular.values import as_number
 from annservice.formats.text import text_blocks
@@ -19,7 +19,7 @@ _SPARSE_LINE = re.compile(r"(?:(?:[^\s,;|]+|[-+\d,]+)\s+)?(?:(?:qid|\d+):\S+\s+)
 
 def read(file: Input) -> Source:
     file.format = _format_of(file, next(text_blocks(file)))
-    return load(file.format, f"readers.{FORMATS[file.format].reader}")(file)
+    return reader_of(file.format)(file)
 
 
 def _format_of(file: Input, head: str) -> str:

@@ -14,7 +14,7 @@ import numpy as np
 from annservice.core.projections import SparseRows
 from annservice.core.scalars import shown
 from annservice.formats.inputs import Input
-from annservice.formats.options import MAX_COLUMNS
+from annservice.formats.options import MAX_COLUMNS, picks_none
 from annservice.formats.source import CHUNK_BYTES, CHUNK_ROWS, BadRow, Chunk, Source
 from annservice.formats.tabular.values import BadCell, as_number, to_numbers
 from annservice.formats.text import numbered_lines
@@ -39,7 +39,7 @@ def read(file: Input) -> Source:
         if run.numbers:
             yield run.chunk(source.dim, keeps_payloads)
 
-    keeps_payloads = file.options.payload_columns not in ("", "none", [], ())
+    keeps_payloads = not picks_none(file.options.payload_columns)
     stated = file.options.dim or file.query_dim
     source = Source(file, stated or _least_dim(file), chunks, sparse=True, open_dim=not stated)
     source.payload_columns = ["label"] * keeps_payloads

@@ -47,9 +47,8 @@ def read(file: Input) -> Source:
         file.note(f"The sheet is {shown(sheet.title)}. --dataset picks another of {listed(sheets)}.")
     sample, items = sampled(_rows(file, sheet))
     padded = _padded(items, max((len(row.cells) for row in sample), default=0))
-    return sheet_source(file, padded, file.options.decimal or find_decimal_mark(file, sample), untyped=False)[
-        1
-    ]
+    decimal_mark = file.options.decimal or find_decimal_mark(file, sample)
+    return sheet_source(file, padded, decimal_mark, untyped=False)[1]
 
 
 def _holds_a_table(file: Input, sheet: Any) -> bool:

@@ -8,6 +8,8 @@ from annservice.core.scalars import shown
 ID_NAMES = ("id", "ids", "uuid", "uid", "guid", "key", "pk", "identifier")
 VECTOR_NAMES = ("vector", "vectors", "embedding", "embeddings", "emb", "vec", "values", "features")
 INDEX_NAME = re.compile(r"Unnamed: \d+(\.\d+)?|__index_level_0__|index|level_0")
+UNNAMED = "column_1"
+"""What the first column of a table without a header is called."""
 
 _WORDS = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 _TEXT_NAMES = ("name", "title", "text", "content", "sentence", "word", "token", "path", "filename", "url")

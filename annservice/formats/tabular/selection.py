@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from annservice.core.scalars import shown
 from annservice.formats.inputs import Input
-from annservice.formats.options import Columns
+from annservice.formats.options import Columns, picks_none
 from annservice.formats.tabular.names import listed
 from annservice.formats.tabular.profiles import Column
 
@@ -45,7 +45,7 @@ def pick(
         return known.get(name.strip(), known.get(name.strip().casefold()))
 
     if isinstance(wanted, str):
-        if find(wanted) is None and wanted.strip().lower() in ("", "none"):
+        if find(wanted) is None and picks_none(wanted):
             return []
         wanted = wanted.split(",") if find(wanted) is None else [wanted]
     picked: list[T] = []
