@@ -317,6 +317,21 @@ def test_tls_and_then_ctrl_c_which_reaches_every_process(tmp_path):
         assert {event["level"] for event in server.events()} == {"info"}
 
 
+def test_a_reader_that_cannot_be_replaced_for_a_while_stops_nothing(tmp_path):
+    authority, trusting = trustme.CA(), ssl.create_default_context()
+    authority.configure_trust(trusting)
+    sound, pem = authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem, tmp_path / "server.pem"
+    sound.write_to_path(pem)
+    with running_server(tmp_path / "data", "--workers", "2", "--tls-cert", str(pem)) as server:
+        pem.write_text("half written")
+        os.kill(old := pids(server)["reader"], signal.SIGKILL)
+        eventually(lambda: any("TLS files" in event.get("detail", "") for event in server.events()))
+        with new_client(server.url, trusting) as client:
+            assert client.get("/v1/collections").status_code == 200
+        sound.write_to_path(pem)
+        eventually(lambda: pids(server)["reader"] != old)
+
+
 def test_killing_the_writer_a_reader_or_the_parent_loses_nothing_and_leaves_no_orphan(tmp_path):
     outcome = soak(tmp_path, kills=6, seed=1, workers=2)
     assert outcome.faults == []

@@ -55,7 +55,7 @@ class Parent:
         self.should_exit = True
 
     def run(self, on_ready: Callable[[], None], on_stop: Callable[[], None]) -> None:
-        """Until `handle_exit`, or until a worker fails to start, whose error is then raised."""
+        """Until `handle_exit`. It raises the error of a writer that cannot start, and of any first reader."""
         self._selector = selectors.DefaultSelector()
         self._door_in, self._door_out = socket.socketpair()
         self._lifeline, self._lifeline_held = socket.socketpair()
@@ -144,10 +144,13 @@ class Parent:
         child.channel.close()
         self._children.remove(child)
         status = os.waitstatus_to_exitcode(os.waitpid(child.process, 0)[1])
-        if child.failure:
-            self._failure, self.should_exit = pickle.loads(child.failure.removeprefix(FAILED)), True
+        failure = pickle.loads(child.failure.removeprefix(FAILED)) if child.failure else None
+        # The others can serve without a reader, whose trouble may pass, as when a certificate is being renewed.
+        if failure and (child.role == "writer" or not self._has_started):
+            self._failure, self.should_exit = failure, True
         elif status or not self.should_exit:
             fields = {"role": child.role, "pid": child.process, "status": status}
+            fields |= {"detail": str(failure)} if failure else {}
             log.error("worker ended", extra={"fields": fields})
             if not child.is_ready:
                 self._fork_from = time.monotonic() + _PAUSE_SECONDS
