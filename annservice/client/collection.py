@@ -42,14 +42,22 @@ Method = TypeVar("Method", bound=Callable[..., Awaitable[Any]])
 _MAY_EMBED_MANY = "/points", "/points/fields", "/points/payload", "/search/batch"
 
 
+class _PartlyWritten(InvalidInput):
+    """A later request of a split batch was refused. Beginning again would write the earlier points twice."""
+
+
 def _sends_vectors(method: Method) -> Method:
     """The name may since have gone to a collection of another shape, or its fields have changed. If so, encode anew."""
 
     @wraps(method)
     async def attempt(self: "AsyncCollection", *arguments: Any, **options: Any) -> Any:
         assumed = self._fields
+        arguments = tuple(map(_rereadable, arguments))
+        options = {name: _rereadable(value) for name, value in options.items()}
         try:
             return await method(self, *arguments, **options)
+        except _PartlyWritten:
+            raise
         except InvalidInput:
             self._fields = Encoders.of(await self.info())
             if self._fields == assumed:
@@ -57,6 +65,11 @@ def _sends_vectors(method: Method) -> Method:
         return await method(self, *arguments, **options)
 
     return cast(Method, attempt)
+
+
+def _rereadable(argument: Any) -> Any:
+    """The first try would use up an iterator."""
+    return list(argument) if hasattr(argument, "__next__") else argument
 
 
 def _chosen(ids: Sequence[Id] | None, filter: Filter | None) -> dict[str, Any]:
@@ -120,9 +133,17 @@ class AsyncCollection:
         items = (b'{"id":%b,"vector":%b,"payload":%b%b}' % row for row in rows)
         written: list[Id] = []
         for points in split_lists(items, self._fields.most_per_request(given)):
-            # A repeat would judge the points that the first try wrote, and report them as not written.
             request = body(unless_none(where=where), points=points)
-            written += (await self._post("/points", request, repeatable=where is None))["ids"]
+            try:
+                # A repeat would judge the points that the first try wrote, and report them as not written.
+                written += (await self._post("/points", request, repeatable=where is None))["ids"]
+            except InvalidInput as error:
+                if not written:
+                    raise
+                raise _PartlyWritten(
+                    f"The batch was split, and {len(written):,} points were written before a part was refused. "
+                    f"Counting within that part: {error}"
+                ) from None
         return checked if where is None else written
 
     @_sends_vectors
@@ -221,7 +242,7 @@ class AsyncCollection:
         return (await self._post("/points/payload/delete", request, repeatable=filter is None))["updated"]
 
     async def delete(self, ids: Sequence[Id] | None = None, *, filter: Filter | None = None) -> int:
-        """Delete by ids or by a filter that is not empty. Returns how many points went."""
+        """Delete by ids or by a filter that is not empty. Returns how many points were deleted."""
         request = body(_chosen(ids, filter))
         # A repeat would miscount, and could take points that were written in between.
         return (await self._post("/points/delete", request, repeatable=False))["deleted"]

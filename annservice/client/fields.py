@@ -2,7 +2,7 @@
 
 import binascii
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any, NamedTuple, Self
 
@@ -12,6 +12,7 @@ import orjson
 from annservice.client.encoding import VectorEncoder, json_list
 from annservice.core.inverted.entries import ENTRY
 from annservice.core.metrics import METRICS
+from annservice.core.vectors import check_vectors, rounded
 from annservice.model.columns import ColumnRules, Given, no_such_field
 from annservice.model.embedding import source_of
 from annservice.model.ids import check_id
@@ -20,9 +21,11 @@ from annservice.model.queries import refuse_words
 from annservice.model.ragged import MultiInput, SparseInput, TextInput, is_words
 from annservice.model.records import Info
 from annservice.model.requests import VECTOR
+from annservice.model.sparse import holds_sparse
 from annservice.model.wire import MAX_PROJECTED_NUMBERS
 
 NULL = b"null"
+_HALF = "float16"
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,8 @@ class Encoders(NamedTuple):
     followed_keys: dict[str, str | None]
     embedded_dim: int
     """How many numbers the server may embed for one point."""
+    halved: set[str]
+    """The fields that store the written numbers as float16."""
 
     @classmethod
     def of(cls, info: Info) -> Self:
@@ -97,6 +102,11 @@ class Encoders(NamedTuple):
             ColumnRules(sources, further is None),
             {name: source_of(each) for name, each in fields.items()},
             sum(each["dim"] for each in fields.values() if each.get("embed")),
+            {
+                name
+                for name, each in fields.items()
+                if each.get("dtype") == _HALF and not each.get("projection")
+            },
         )
 
     def named(self, field: object) -> VectorEncoder | _RaggedEncoder:
@@ -122,6 +132,8 @@ class Encoders(NamedTuple):
         for field, name, values, present in given:
             with counting_gaps(name, present):
                 count, encoded = self.by_field[field].many(values, name)
+                if count and field in self.halved:
+                    _check_fit(self.by_field[field], values, name)
             sizes[name] = count if present is None else len(present)
             columns[field] = encoded if present is None else _with_nulls(encoded, present.tolist())
         return sizes, columns
@@ -141,6 +153,15 @@ def _encoder(name: str, settings: dict[str, Any]) -> VectorEncoder | _RaggedEnco
         case "sparse":
             return _RaggedEncoder(SparseInput(name))
     return _RaggedEncoder(TextInput(name))
+
+
+def _check_fit(encoder: VectorEncoder | _RaggedEncoder, values: Any, name: str) -> None:
+    """Values travel as float32, so the server would find one that does not fit only in its own part of a batch."""
+    if isinstance(encoder, VectorEncoder):
+        if not holds_sparse(values):
+            rounded(check_vectors(values, encoder.dim, encoder.metric, name), _HALF, encoder.metric, name)
+    elif isinstance(encoder.input, MultiInput):
+        replace(encoder.input, dtype=_HALF).rows(values, name)
 
 
 def _with_nulls(encoded: Iterator[bytes], present: list[bool]) -> Iterator[bytes]:

@@ -158,6 +158,36 @@ def test_a_handle_follows_its_name_to_a_collection_of_another_shape(db):
     assert handle.get([1])[0].vector == [1, 0]
 
 
+def test_a_handle_that_is_out_of_date_reads_an_iterator_only_once(db):
+    handle = db.create_collection("iterated", dim=1)
+    handle.upsert([1, 2], [[1], [2]])
+    db.collection("iterated").add_field("b", {"type": "dense", "dim": 1})
+    db.collection("iterated").set_fields([1, 2], {"b": [[1], [2]]})
+    assert handle.set_fields(iter([1, 2]), {"b": None}) == 2
+    assert handle.count({"$has": "b"}) == 0
+
+
+def test_a_split_batch_with_a_value_too_large_for_float16_is_refused_as_a_whole(db, monkeypatch):
+    monkeypatch.setattr(encoding, "REQUEST_BYTES", 60)
+    half = {"dim": 1, "metric": "dot", "dtype": "float16"}
+    halves = db.create_collection("halves", **half, fields={"m": {"type": "multi", **half}})
+    with pytest.raises(annservice.InvalidInput, match=r"^vectors\[3\] has 70000"):
+        halves.upsert(range(4), [[1], None, [2], [7e4]])
+    with pytest.raises(annservice.InvalidInput, match=r"^fields\['m'\]\[3\]\[0\] has 70000"):
+        halves.upsert(range(4), fields={"m": [[[1]], None, [[2]], [[7e4]]]})
+    assert halves.count() == 0
+
+
+def test_a_batch_that_is_partly_written_says_so_and_does_not_begin_again(db, monkeypatch):
+    monkeypatch.setattr(encoding, "REQUEST_BYTES", 60)
+    projection = {"kind": "subspace", "dim": 1}
+    handle = db.create_collection("partly", dim=2, projection=projection, dtype="float16")
+    db.collection("partly").add_field("title", {"type": "text"})
+    with pytest.raises(annservice.InvalidInput, match=r"2 points were written .* does not fit float16"):
+        handle.upsert(None, [[1, 1], [2, 2], [7e4, 7e4]])
+    assert handle.count() == 2
+
+
 def test_sparse_batches_are_split_by_their_projected_size(db, monkeypatch):
     monkeypatch.setattr(encoding, "MAX_PROJECTED_NUMBERS", 2 * 64)
     texts = db.create_collection("split-sparse", 100, projection={"kind": "gaussian", "dim": 64}, seed=0)
