@@ -3,6 +3,8 @@
 A connection serves only the process, and the event loop, that opened it: two processes on one socket read each
 other's answers. So each gets a pool of its own. A forked child leaves its parent's pools untouched, since
 their locks may be held for ever, and closing them could end the parent's connections.
+
+A pool is one of httpx's transports. The layers of its clients would cost more than the server spends on a search.
 """
 
 import asyncio
@@ -18,13 +20,12 @@ import httpx
 Chunks = Iterable[bytes] | AsyncIterable[bytes]
 _Owner = tuple[int, asyncio.AbstractEventLoop | None]
 # Collected along with its closer, a pool would lose its sockets first, and then unregister their reused numbers.
-_kept_for_closer: WeakKeyDictionary[AsyncGenerator[None, None], httpx.AsyncClient] = WeakKeyDictionary()
+_kept_for_closer: WeakKeyDictionary[AsyncGenerator[None, None], httpx.AsyncHTTPTransport] = (
+    WeakKeyDictionary()
+)
 
 
 class Channel(Protocol):
-    async def pool(self) -> httpx.Client | httpx.AsyncClient:
-        """The caller's own connections."""
-
     def stream_of(self, chunks: Chunks) -> Chunks:
         """The chunks, as the kind of iterable that this channel can send."""
 
@@ -44,17 +45,19 @@ class BlockingChannel:
 
     def __init__(self, **options: Any) -> None:
         self._options = options
-        self._pools = {os.getpid(): httpx.Client(**options)}
+        self._pools = {os.getpid(): httpx.HTTPTransport(**options)}
 
-    async def pool(self) -> httpx.Client:
+    async def pool(self) -> httpx.HTTPTransport:
         process = os.getpid()
-        return self._pools.get(process) or self._pools.setdefault(process, httpx.Client(**self._options))
+        return self._pools.get(process) or self._pools.setdefault(
+            process, httpx.HTTPTransport(**self._options)
+        )
 
     def stream_of(self, chunks: Chunks) -> Chunks:
         return chunks
 
     async def send(self, request: httpx.Request, sink: IO[bytes] | None) -> httpx.Response:
-        with closing((await self.pool()).send(request, stream=True)) as response:
+        with closing((await self.pool()).handle_request(request)) as response:
             if sink is not None and response.is_success:
                 sink.writelines(response.iter_bytes())
             else:
@@ -74,14 +77,14 @@ class BlockingChannel:
 class AsyncChannel:
     def __init__(self, **options: Any) -> None:
         self._options = options
-        self._pools: dict[_Owner, tuple[httpx.AsyncClient, AsyncGenerator[None, None]]] = {}
+        self._pools: dict[_Owner, tuple[httpx.AsyncHTTPTransport, AsyncGenerator[None, None]]] = {}
 
-    async def pool(self) -> httpx.AsyncClient:
+    async def pool(self) -> httpx.AsyncHTTPTransport:
         owner = _owner()
-        if (own := self._pools.get(owner)) and not own[0].is_closed:
+        if (own := self._pools.get(owner)) and own[1].ag_frame:  # type: ignore[attr-defined]
             return own[0]
         self._forget(lambda loop: loop.is_closed())
-        pool = httpx.AsyncClient(**self._options)
+        pool = httpx.AsyncHTTPTransport(**self._options)
         closer = _closing_with_loop(pool, owner)
         self._pools[owner] = pool, closer
         _kept_for_closer[closer] = pool
@@ -102,7 +105,7 @@ class AsyncChannel:
                 yield chunk
 
     async def send(self, request: httpx.Request, sink: IO[bytes] | None) -> httpx.Response:
-        async with aclosing(await (await self.pool()).send(request, stream=True)) as response:
+        async with aclosing(await (await self.pool()).handle_async_request(request)) as response:
             if sink is not None and response.is_success:
                 async for chunk in response.aiter_bytes():
                     sink.write(chunk)
@@ -128,7 +131,7 @@ def _owner() -> _Owner:
     return os.getpid(), asyncio._get_running_loop()
 
 
-async def _closing_with_loop(pool: httpx.AsyncClient, owner: _Owner) -> AsyncGenerator[None, None]:
+async def _closing_with_loop(pool: httpx.AsyncHTTPTransport, owner: _Owner) -> AsyncGenerator[None, None]:
     """A loop closes a started generator once it is dropped, or else at shutdown, for which it has no other hook."""
     try:
         yield

@@ -3,6 +3,7 @@
 import random
 import re
 import ssl
+from base64 import b64encode
 from collections.abc import Callable, Mapping
 from functools import lru_cache, partial
 from typing import IO, Any
@@ -19,6 +20,7 @@ from annservice.model.records import Job
 from annservice.model.wire import error_from_json, record_from_json
 from annservice.version import __version__
 
+_JSON, _BYTES = "application/json", "application/octet-stream"
 _CONNECT_SECONDS = 5.0
 _FIRST_PAUSE = 0.1
 _LONGEST_PAUSE = 60.0
@@ -53,8 +55,12 @@ class Session:
         connect = min(timeout or _CONNECT_SECONDS, _CONNECT_SECONDS)
         self._timeout = httpx.Timeout(timeout, connect=connect).as_dict()
         base = _check_url(url)
+        if base.userinfo:
+            secret = b64encode(f"{base.username}:{base.password}".encode())
+            headers["Authorization"] = f"Basic {secret.decode()}"
         self._url_of = lru_cache(maxsize=256)(partial(_joined, base))
-        self._headers = headers
+        self._headers, self._cookies = headers, httpx.Cookies()
+        self._json_headers = httpx.Headers({"Host": base.netloc.decode(), **headers, "Content-Type": _JSON})
         self.url = str(base.copy_with(userinfo=b"")).rstrip("/")
         if base.scheme == "http":
             verify = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # Spares the slow loading of every authority.
@@ -82,16 +88,8 @@ class Session:
         """
         self._check_open()
         streamed = not isinstance(body, bytes | None)
-        # `build_request` would parse the URL and merge the headers anew, which takes as long as a search.
-        request = httpx.Request(
-            method,
-            self._url_of(path),
-            content=body if isinstance(body, bytes | None) else self.channel.stream_of(body),
-            params=query or None,
-            headers=self._headers | {"Content-Type": f"application/{'octet-stream' if streamed else 'json'}"},
-            cookies=(await self.channel.pool()).cookies,
-            extensions={"timeout": self._timeout | {"read": None} if long else self._timeout},
-        )
+        request = self._request(method, path, body, query)
+        request.extensions["timeout"] = self._timeout | {"read": None} if long else self._timeout
         attempt = 0
         while True:
             pause = _FIRST_PAUSE * 2 ** min(attempt, 6)
@@ -105,6 +103,9 @@ class Session:
                     repeatable and not isinstance(failure, httpx.TimeoutException)
                 )
             else:
+                if "set-cookie" in response.headers:  # A load balancer may set one.
+                    response.request = request
+                    self._cookies.extract_cookies(response)
                 if response.is_success:
                     return None if sink or response.status_code == 204 else self._json_of(response)
                 error, from_server = self._refusal(response)
@@ -116,6 +117,22 @@ class Session:
             await self.channel.sleep(pause * random.uniform(1, 1.5))
             self._check_open()
             attempt += 1
+
+    def _request(
+        self, method: str, path: str, body: bytes | Chunks | None, query: Mapping[str, str] | None
+    ) -> httpx.Request:
+        url = self._url_of(path).copy_with(params=query) if query else self._url_of(path)
+        if isinstance(body, bytes):
+            # Given a stream, httpx takes the headers as they are, which is several times quicker.
+            request = httpx.Request(method, url, headers=self._json_headers, stream=httpx.ByteStream(body))
+            request.headers["Content-Length"] = str(len(body))
+        else:
+            headers = self._headers | {"Content-Type": _JSON if body is None else _BYTES}
+            content = None if body is None else self.channel.stream_of(body)
+            request = httpx.Request(method, url, headers=headers, content=content)
+        if self._cookies:
+            self._cookies.set_cookie_header(request)
+        return request
 
     async def close(self) -> None:
         self._closed = True

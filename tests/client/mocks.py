@@ -20,9 +20,11 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_GET(self):
         self.server.asked.append(self.path)
+        self.server.headers.append(self.headers)
         body = self.server.body or json.dumps({"collections": [{"name": self.client_address[1]}]}).encode()
         self.send_response(200)
         self.send_header("Content-Length", str(len(body)))
+        self.send_header("Set-Cookie", "backend=7")
         self.end_headers()
         self.wfile.write(body)
 
@@ -41,7 +43,7 @@ class Mock(ThreadingHTTPServer):
 
     def __init__(self, body, tls):
         super().__init__(("127.0.0.1", 0), _Handler)
-        self.body, self.asked, self.open = body, [], set()
+        self.body, self.asked, self.headers, self.open = body, [], [], set()
         self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self.server_port}"
         if tls:
             self.socket = tls.wrap_socket(self.socket, server_side=True)

@@ -169,3 +169,13 @@ async def test_a_forgotten_client_has_its_connections_closed_by_their_loop(mock,
     del db
     gc.collect()
     assert await asyncio.to_thread(server.is_left_alone)
+
+
+def test_a_gateway_gets_the_password_of_the_url_and_its_own_cookie():
+    with mock_server() as server, annservice.connect(server.url.replace("//", "//ann:p%40ss@")) as db:
+        db.collections()
+        db.collections()
+    assert [(each["Authorization"], each["Cookie"]) for each in server.headers] == [
+        ("Basic YW5uOnBAc3M=", None),
+        ("Basic YW5uOnBAc3M=", "backend=7"),
+    ]
