@@ -7,7 +7,8 @@ thread, getting it back once a row would cost far more than the row.
 import zlib
 from collections.abc import Iterator, Sequence
 from functools import cache
-from itertools import chain
+from itertools import chain, compress
+from operator import add, eq
 from typing import Any, TypeVar
 
 import numpy as np
@@ -124,11 +125,11 @@ def read_payloads(connection: Connection, serials: Sequence[int]) -> dict[int, b
     payloads: dict[int, bytes] = {}
     for some in chunks(serials):
         longest = thread.allowance // (_WORK_OF_A_BYTE * len(some))
-        [(found, joined)] = connection.run(_payloads_statement(len(some)), [*some, longest])
-        for (serial, checksum), text in zip(_parsed(found), (joined or b"").split(b"\n"), strict=False):
-            if zlib.crc32(text) + serial == checksum:
-                payloads[serial] = text
-        if not all(map(payloads.__contains__, some)):
+        [(found, checksums, joined)] = connection.run(_payloads_statement(len(some)), [*some, longest])
+        found, texts = _parsed(found), (joined or b"").split(b"\n")
+        are_sound = map(eq, map(add, map(zlib.crc32, texts), found), _parsed(checksums))
+        payloads.update(compress(zip(found, texts, strict=False), are_sound))
+        if len(found) < len(some):
             afford()  # It may be one that is too long to read in a hurry.
     return payloads
 
@@ -137,7 +138,7 @@ def read_payloads(connection: Connection, serials: Sequence[int]) -> dict[int, b
 def _payloads_statement(count: int) -> str:
     """`IN` would first build an index of the serials. `length` reads only a row's header."""
     return (
-        "SELECT json_group_array(json_array(serial, checksum)), group_concat(json, char(10)) "
+        "SELECT json_group_array(serial), json_group_array(checksum), group_concat(json, char(10)) "
         f"FROM (VALUES {_marks('(?)', count)}) CROSS JOIN payloads ON serial = column1 WHERE length(json) <= ?"
     )
 
