@@ -20,19 +20,25 @@ from starlette.responses import JSONResponse, Response
 from starlette.routing import compile_path
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from annservice.core.concurrency.hurry import WouldWait, hurried
+from annservice.core.concurrency.hurry import BRIEF, WouldWait, hurried
+from annservice.core.errors import Error
 from annservice.model.names import check_name
 from annservice.model.records import Job
 from annservice.server.http.auth import Access, require_full
 from annservice.server.http.bodies import SMALL_BYTES, check_known, parse
+from annservice.server.http.gathering import Gathering
 from annservice.server.http.pools import Pool
 from annservice.server.http.problems import Malformed
 from annservice.server.openapi import json_body, operation_extras
-from annservice.server.schemas import Body, Name
+from annservice.server.schemas import Body, Document, Name
 from annservice.server.service import Service
+from annservice.store.open_collection import OpenCollection
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+T = TypeVar("T")
 
+_ALLOWANCE = 6 * BRIEF
+"""On a pool, a search loses about a millisecond in taking turns at the GIL. So the loop keeps shorter ones."""
 _STALL_SECONDS, _REST_FOR_A_STALL = 0.02, 10
 """No check foresees a slow disk. After a stall of the loop, the pools do all work for ten times as long."""
 
@@ -49,6 +55,22 @@ def accepted(job: Job) -> Response:
     return response
 
 
+class Joint(NamedTuple):
+    """How a route answers requests together whose bodies differ only in one `member`.
+
+    `function` is given the rest of the body, and each request's value. It returns what each would have got alone,
+    or else nothing, and then each is answered alone.
+    """
+
+    member: str
+    function: Callable[[OpenCollection, Document, list[Any]], list[Any]]
+
+
+class _Guest(NamedTuple):
+    value: Any
+    scope: Scope
+
+
 class Route(NamedTuple):
     method: str
     path: str
@@ -56,11 +78,19 @@ class Route(NamedTuple):
     pool: Pool | None
     brief: bool
     status: int
-    query: Sequence[str]
+    query: Sequence[str] | None
+    """The query parameters that it takes. None lets any pass."""
     function: Callable[..., Any]
     parameters: frozenset[str]
     body: Body | None
     """Without one, a function that takes a `body` gets any JSON object, and checks it itself."""
+    joint: Joint | None = None
+
+    def parse(self, chunks: list[bytes]) -> Document:
+        if self.body:
+            return parse(chunks, self.body.fields)
+        # A route that takes no body refuses every field, so that a DELETE with `ids` cannot drop the collection.
+        return parse(chunks, None if "body" in self.parameters else {})
 
 
 class Router:
@@ -72,6 +102,7 @@ class Router:
         self._patterns: dict[str, list[tuple[re.Pattern[str], Route]]] = {}
         self._app = app
         self._reader = service.body_reader
+        self._gathering = Gathering[_Guest, Response]()
         self._hurry_from = 0.0
 
     def add(self, route: Route) -> None:
@@ -89,7 +120,7 @@ class Router:
         scope["route"] = route
         if route.access is Access.FULL:
             require_full(scope["access"], f"{route.method} {route.path}")
-        if scope["query_string"] and route.path.startswith("/v1/"):
+        if scope["query_string"] and route.query is not None:
             check_known("Unknown query parameter", QueryParams(scope["query_string"]), route.query)
         if "request" in route.parameters:
             arguments["request"] = Request(scope, receive)
@@ -99,15 +130,37 @@ class Router:
             route.pool.check_room()  # A full queue refuses before the body is read.
         chunks = await self._reader.read(scope, receive)
         try:
-            work = partial(self._work, route, arguments, chunks, [])
-            is_brief = route.brief and sum(map(len, chunks)) <= SMALL_BYTES
-            if is_brief and (response := self._try(work)) is not None:
-                return response
-            if route.access is Access.READ and "hung_up" in scope:
-                work = partial(_unless_hung_up, scope["hung_up"], work)
-            return await route.pool.run(work, arguments.get("name"))
+            name = arguments.get("name")
+            if not route.brief or sum(map(len, chunks)) > SMALL_BYTES:
+                return await _queued(
+                    route, name, [scope], lambda: self._work(route, arguments, route.parse(chunks))
+                )
+            document = route.parse(chunks)
+            if route.joint and route.joint.member in document:
+                rest = dict(document)
+                guest = _Guest(rest.pop(route.joint.member), scope)
+                together = partial(self._answer_together, route, route.joint, arguments["name"], rest)
+                if response := await self._gathering.answer((route.path, name, repr(rest)), guest, together):
+                    return response
+            work = partial(self._work, route, arguments, document)
+            return self._try(work) or await _queued(route, name, [scope], work)
         finally:
             self._reader.release(chunks)
+
+    async def _answer_together(
+        self, route: Route, joint: Joint, name: str, rest: Document, guests: list[_Guest]
+    ) -> list[Response]:
+        """After a refusal there are no answers, so that each request meets its own fate alone."""
+        values, scopes = map(list, zip(*guests, strict=True))
+
+        def work() -> list[Response]:
+            with self.service.database.hold(check_name(name)) as collection:
+                return list(map(reply, joint.function(collection, dict(rest), values)))
+
+        try:
+            return self._try(work) or await _queued(route, name, scopes, work)
+        except Error:
+            return []
 
     def find(self, method: str, path: str) -> tuple[Route, dict[str, Any]] | None:
         for pattern, route in self._patterns.get("GET" if method == "HEAD" else method, ()):
@@ -116,33 +169,23 @@ class Router:
                 return route, {name: unquote(value, errors="surrogateescape") for name, value in named}
         return None
 
-    def _try(self, work: Callable[[], Response]) -> Response | None:
+    def _try(self, work: Callable[[], T]) -> T | None:
         if (started := perf_counter()) < self._hurry_from:
             return None
         try:
-            return hurried(work)
+            return hurried(work, _ALLOWANCE)
         except WouldWait:
             return None
         finally:
             if (seconds := perf_counter() - started) > _STALL_SECONDS:
                 self._hurry_from = started + _REST_FOR_A_STALL * seconds
 
-    def _work(
-        self, route: Route, arguments: dict[str, Any], chunks: list[bytes], parsed: list[dict[str, Any]]
-    ) -> Response:
-        """`parsed` keeps the document of a try that gave up."""
-        # A route without a body has no fields, so that a DELETE with `ids` cannot drop the collection.
-        fields = route.body.fields if route.body else None if "body" in route.parameters else {}
-        document = parsed.pop() if parsed else parse(chunks, fields)
-        try:
-            if "collection" not in route.parameters:
-                return _call(route, dict(arguments), document)
-            arguments = dict(arguments)
-            with self.service.database.hold(check_name(arguments.pop("name"))) as arguments["collection"]:
-                return _call(route, arguments, document)
-        except WouldWait:
-            parsed.append(document)
-            raise
+    def _work(self, route: Route, arguments: dict[str, Any], document: Document) -> Response:
+        arguments = dict(arguments)
+        if "collection" not in route.parameters:
+            return _call(route, arguments, document)
+        with self.service.database.hold(check_name(arguments.pop("name"))) as arguments["collection"]:
+            return _call(route, arguments, document)
 
 
 class Api(Router):
@@ -158,6 +201,7 @@ class Api(Router):
         answer: Any = None,
         *,
         brief: bool = False,
+        joint: Joint | None = None,
         status: int = 200,
         query: Mapping[str, dict[str, Any]] | None = None,
         errors: Sequence[int] = (),
@@ -174,9 +218,8 @@ class Api(Router):
         def register(function: Function) -> Function:
             signature, body = inspect.signature(function), _body_of(function)
             taken = frozenset(signature.parameters)
-            self.add(
-                Route(method, path, access, pool, brief, status, list(query or ()), function, taken, body)
-            )
+            known = list(query or ()) if path.startswith("/v1/") else None
+            self.add(Route(method, path, access, pool, brief, status, known, function, taken, body, joint))
             if body:
                 described["request_body"] = json_body(body)
             function.__signature__ = _path_signature(signature)  # type: ignore[attr-defined]
@@ -205,11 +248,16 @@ def _call(route: Route, arguments: dict[str, Any], document: dict[str, Any]) -> 
     return result if isinstance(result, Response) else reply(result, route.status)
 
 
-def _unless_hung_up(hung_up: Callable[[], bool], work: Callable[[], Response]) -> Response:
-    """A write is carried out all the same, since its client may never have meant to wait."""
-    if hung_up():
-        raise Malformed("The connection closed while the request waited in its queue.")
-    return work()
+async def _queued(route: Route, collection: str | None, scopes: list[Scope], work: Callable[[], T]) -> T:
+    """A read is dropped once its clients have gone. A write is not, since its client may never have meant to wait."""
+
+    def unless_hung_up() -> T:
+        if route.access is Access.READ and all("hung_up" in each and each["hung_up"]() for each in scopes):
+            raise Malformed("The connection closed while the request waited in its queue.")
+        return work()
+
+    assert route.pool is not None
+    return await route.pool.run(unless_hung_up, collection, len(scopes))
 
 
 def _body_of(function: Callable[..., Any]) -> Body | None:

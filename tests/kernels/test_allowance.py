@@ -21,7 +21,7 @@ def built(request):
 
 
 @pytest.mark.parametrize("method", ["exact", "ladder", "tables", "cells", "graph"])
-def test_a_search_stops_at_its_allowance(built, method, monkeypatch):
+def test_a_search_stops_at_its_allowance(built, method):
     index, queries = built
     guarantee = "calibrated" if method == "graph" else "proven"
     options = index._settings.search(
@@ -33,15 +33,13 @@ def test_a_search_stops_at_its_allowance(built, method, monkeypatch):
         hits = Hits(*map(np.empty_like, whole))
         needed = plan.searcher.many(query, None, hits)
         for allowance in (needed // 10, needed - 1):
-            monkeypatch.setattr(hurry, "BRIEF", allowance)
             plan.usual_work = 0
             with pytest.raises(hurry.WouldWait):
-                hurry.hurried(lambda query=query: run_plan(plan, index._kernels, query))
-            hurry.hurried(lambda query=query, hits=hits: plan.searcher.many(query, None, hits))
+                hurry.hurried(lambda query=query: run_plan(plan, index._kernels, query), allowance)
+            hurry.hurried(lambda query=query, hits=hits: plan.searcher.many(query, None, hits), allowance)
             # A walk over bits verifies all 32 neighbours of a row before it looks up.
             assert (hits.counts[0, :, 2].sum() - 33) * query.nbytes <= allowance
-        monkeypatch.setattr(hurry, "BRIEF", needed)
         plan.usual_work = 0
         assert (
-            hurry.hurried(lambda query=query: run_plan(plan, index._kernels, query)).ids == whole.ids
+            hurry.hurried(lambda query=query: run_plan(plan, index._kernels, query), needed).ids == whole.ids
         ).all()

@@ -14,6 +14,7 @@ import uvicorn
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from annservice.core.concurrency.hurry import BRIEF
 from annservice.server import ServerSettings, routing
 from annservice.server.app import create_app
 from annservice.server.http.protocol import Http
@@ -44,9 +45,10 @@ def pooled(service, monkeypatch):
     """The collections of the requests that were handed to the read pool."""
     handed, run = [], service.read_pool.run
     monkeypatch.setattr(
-        service.read_pool, "run", lambda work, name=None: handed.append(name) or run(work, name)
+        service.read_pool, "run", lambda work, name, count: handed.append(name) or run(work, name, count)
     )
     monkeypatch.setattr(routing, "_STALL_SECONDS", np.inf)
+    monkeypatch.setattr(routing, "_ALLOWANCE", BRIEF)  # So that calls on a small collection can be long.
     return handed
 
 
@@ -214,6 +216,23 @@ async def test_a_queued_read_is_dropped_once_its_client_has_gone_and_a_write_is_
     assert service.database.collection("b").get([1])[0].payload["seen"]
 
 
+@pytest.mark.parametrize("sent", [b"", b"GET /healthz HTTP/1.1\r\n", b"GET /healthz HTTP/1.1\r\n\r\nGET /"])
+async def test_a_connection_that_never_completes_a_head_is_closed(service, sent):
+    config = uvicorn.Config(
+        create_app(service), http=Http, lifespan="off", log_config=None, timeout_keep_alive=0.2
+    )
+    server, listener = uvicorn.Server(config), socket.create_server(("127.0.0.1", 0))
+    serving = asyncio.ensure_future(server.serve([listener]))
+    reader, writer = await asyncio.open_connection(*listener.getsockname())
+    try:
+        writer.write(sent)
+        assert (await asyncio.wait_for(reader.read(), 60)).count(b"200 OK") == sent.count(b"\r\n\r\n")
+    finally:
+        writer.close()
+        server.should_exit = True
+        await serving
+
+
 JUNK = st.sampled_from([None, True, -1, 0.5, 2**70, float("nan"), "x", [], [1], {}, {"$no": 1}])
 FILTERS = st.sampled_from(
     [{"n": {"$lt": 300}}, {"word": "w3"}, {"$not": {"word": "w3"}}, {"$id": [1, 5, 9]}, {"absent": 1}]
@@ -259,6 +278,82 @@ def test_the_loop_and_a_pool_give_the_same_answer(
         assert pooled == ["a"]
     assert asyncio.run(ask()) == on_a_pool
     assert on_a_pool[0] in (200, 404, 413, 422)
+
+
+@settings(max_examples=100, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
+@given(
+    options=st.fixed_dictionaries({}, optional=OPTIONS),
+    fault=st.none() | FAULTS,
+    vectors=st.lists(st.integers(0, 20).map(lambda row: VECTORS[row].tolist()), min_size=2, max_size=11),
+    odd=st.lists(VECTOR | JUNK | st.sampled_from([[1e39] * DIM, [[0] * DIM], "A" * 128]), max_size=1),
+)
+def test_searches_that_arrive_together_get_the_answers_that_they_would_alone(
+    hurried_client, options, fault, vectors, odd
+):
+    bodies = [json.dumps({"vector": each} | options | (fault or {})) for each in [*vectors, *odd]]
+
+    async def ask(body):
+        response = await hurried_client.post("/a/search", content=body, headers={"X-Request-Id": "same"})
+        return response.status_code, response.headers, response.content
+
+    async def compare():
+        assert await asyncio.gather(*map(ask, bodies)) == [await ask(body) for body in bodies]
+
+    asyncio.run(compare())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"with_payload": True},
+        {"limit": 3, "offset": 2, "with_vector": True, "with_payload": {"include": ["n"]}},
+        {"score_threshold": 5, "filter": {"must": [{"key": "word", "match": {"value": "w1"}}]}},
+        {"prefetch": {"query": QUERY["vector"], "limit": 20}},
+        {"using": "absent"},
+    ],
+)
+@pytest.mark.parametrize("odd", [[], [7], [[1, 2]], [{"nearest": QUERY["vector"], "mmr": {}}], [None]])
+async def test_so_do_those_on_qdrants_port(service, options, odd):
+    transport = httpx.ASGITransport(create_app(service, qdrant_port=6333))
+    async with httpx.AsyncClient(transport=transport, base_url="http://127.0.0.1:6333") as client:
+
+        async def ask(query):
+            response = await client.post("/collections/a/points/query", json={"query": query} | options)
+            return response.status_code, response.json() | {"time": 0}
+
+        queries = [*VECTORS[10:14].tolist(), *odd]
+        together = await asyncio.gather(*map(ask, queries))
+        assert together == [await ask(query) for query in queries]
+    assert together[0][0] == (400 if "using" in options else 200)
+
+
+async def test_alike_searches_share_a_turn_on_a_pool_and_each_counts_once(service, pooled):
+    bodies = [{"vector": VECTORS[5].tolist(), "k": k} for k in [1] * 9 + [2] * 3]
+    before = searches(service, "a")
+    async with client_of(service) as client:
+        answers = await asyncio.gather(*(client.post("/a/search", json=body) for body in bodies))
+    assert [len(answer.json()["hits"]) for answer in answers] == [body["k"] for body in bodies]
+    assert (pooled, searches(service, "a")) == (["a"] * 3, before + len(bodies))
+
+
+async def test_searches_that_are_answered_together_each_take_a_place_in_the_queue(service, monkeypatch):
+    monkeypatch.setattr(service.read_pool, "capacity", 3)
+    async with client_of(service) as client:
+        with service.database.hold("a") as opened:
+            async with held_by_a_thread(opened.catalog.reader.lock):
+                asked = [asyncio.ensure_future(client.post("/a/search", json=QUERY)) for _ in range(5)]
+                await until(lambda: sum(each.done() for each in asked) == 2)
+        assert sorted(each.status_code for each in await asyncio.gather(*asked)) == [200] * 3 + [429] * 2
+
+
+async def test_a_search_is_answered_when_the_first_of_its_group_is_cancelled(service):
+    async with client_of(service) as client:
+        with service.database.hold("a") as opened:
+            async with held_by_a_thread(opened.catalog.reader.lock):
+                first, second = (asyncio.ensure_future(client.post("/a/search", json=QUERY)) for _ in "12")
+                await until(lambda: service.read_pool.depth == 2)
+                first.cancel()
+        assert (await second).status_code == 200
 
 
 @pytest.fixture(scope="module")

@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 UNLIMITED = 1 << 62
 BRIEF = 4 << 20
-"""The most work of one hurried step. Work is counted in bytes of memory read, of which this takes about 0.4 ms."""
+"""Work is counted in bytes of memory read, of which this takes about 0.4 ms."""
 _LONGEST_WAIT = 0.0004
 
 
@@ -29,8 +29,9 @@ class _Thread(threading.local):
 thread = _Thread()
 
 
-def hurried(call: Callable[[], T]) -> T:
-    thread.allowance, thread.deferred = BRIEF, []
+def hurried(call: Callable[[], T], allowance: int = BRIEF) -> T:
+    """`allowance` is the most work of any one step."""
+    thread.allowance, thread.deferred = allowance, []
     try:
         result = call()
         thread.allowance = UNLIMITED  # From here on it has side effects, and must not be made again.
@@ -49,7 +50,7 @@ def once_kept(action: Callable[[], object]) -> None:
         thread.deferred.append(action)
 
 
-def afford(work: float = BRIEF + 1) -> None:
+def afford(work: float = UNLIMITED) -> None:
     """Call this before a step of at most so much work, and with no argument before one that has no bound."""
     if work > thread.allowance:
         raise WouldWait

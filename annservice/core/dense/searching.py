@@ -17,6 +17,8 @@ from annservice.core.segments.segment import Segment
 from annservice.core.segments.snapshot import Matches
 
 _MOST_PER_TASK = 32
+_WORTH_A_THREAD = 64 << 20
+"""Bytes to read. Less work than this gains more from a shared pass than from another core."""
 _HEADROOM = 3
 """A hurried thread tries a plan whose usual work fits so many times. A longer one gains from another core."""
 _INT64 = np.dtype(np.int64)
@@ -52,28 +54,32 @@ def run_plan(
     hits = Hits(
         np.empty(shape), np.empty(shape, _INT64), np.empty((count, steps, plan.count_columns), _INT64)
     )
-    if count == 1:
-        afford(_HEADROOM * plan.usual_work)
+    afford(_HEADROOM * count * plan.usual_work)
+
+    def answer(queries: Array, leave_out: Array | None, hits: Hits) -> None:
         work = searcher.many(queries, leave_out, hits, matches)
-        plan.usual_work += (work - plan.usual_work) / 8 if plan.usual_work else work
+        usual = plan.usual_work or work / len(queries)
+        plan.usual_work = usual + (work / len(queries) - usual) / 8
         afford(work)
-        return hits
-    afford()
 
-    def answer(start: int) -> None:
+    def answer_from(start: int) -> None:
         rows = slice(start, start + step)
-        searcher.many(
-            queries[rows],
-            None if leave_out is None else leave_out[rows],
-            Hits(*(a[rows] for a in hits)),
-            matches,
-        )
+        answer(queries[rows], None if leave_out is None else leave_out[rows], Hits(*(a[rows] for a in hits)))
 
-    # Small tasks even out the threads' loads, and the queries of a large one share a pass over the cells.
-    workers = usable_threads(threads)
-    step = max(1, min(_MOST_PER_TASK, count if workers == 1 else count // (4 * workers)))
-    run_all(answer, range(0, count, step), threads)
+    if count == 1 or count == (step := _queries_a_task(count, plan.usual_work, threads)):
+        answer(queries, leave_out, hits)
+    else:
+        afford()
+        run_all(answer_from, range(0, count, step), threads)
     return hits
+
+
+def _queries_a_task(count: int, usual_work: float, threads: int | None) -> int:
+    """Small tasks even out the threads' loads, and the queries of a large one share a pass over the cells."""
+    workers = usable_threads(threads)
+    even = count if workers == 1 else count // (4 * workers)
+    worthwhile = int(_WORTH_A_THREAD / usual_work) if usual_work else 0
+    return max(1, min(_MOST_PER_TASK, count, max(even, worthwhile)))
 
 
 @dataclass

@@ -41,19 +41,20 @@ class Pool:
         self._threads: list[threading.Thread] = []
         self._add_thread()
 
-    def check_room(self) -> None:
-        if self.depth >= self.capacity:
+    def check_room(self, requests: int = 1) -> None:
+        if self.depth + requests > self.capacity:
             raise Busy(f"The {self.name} queue is full, with {self.depth} requests. Try again shortly.")
 
-    async def run(self, work: Callable[[], T], collection: str | None = None) -> T:
-        self.check_room()
+    async def run(self, work: Callable[[], T], collection: str | None = None, requests: int = 1) -> T:
+        """The work may answer several `requests`, and then takes as many places in the queue."""
+        self.check_room(requests)
         outcome: asyncio.Future[T] = asyncio.get_running_loop().create_future()
         self._submit(_Task(work, collection, outcome))
-        self.depth += 1
+        self.depth += requests
         try:
             return await outcome
         finally:
-            self.depth -= 1
+            self.depth -= requests
             del outcome  # A failure's traceback would hold it, and through it the request, in a cycle.
 
     def close(self) -> None:

@@ -75,9 +75,12 @@ class Http(HttpToolsProtocol):
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
         self.flow, self._corked = _Flow(transport, self.pipeline), _Corked(transport)
+        # uvicorn times only the silence after an answer. Here that timer runs until a head is complete.
+        self.timeout_keep_alive_task = self.loop.call_later(
+            self.timeout_keep_alive, self.timeout_keep_alive_handler
+        )
 
     def data_received(self, data: bytes) -> None:
-        self._unset_keepalive_if_required()
         start = 0
         while start < len(data) and not self._refused:
             # The parser does not tell where a section ends. So a piece stops at the limit, or before that
@@ -133,6 +136,7 @@ class Http(HttpToolsProtocol):
             fields = b"".join(b"%b:%b\r\n" % field for field in self.headers if field[0] != b"upgrade")
             self._head_without_offer = b"%b %b HTTP/%b\r\n%b\r\n" % (method, self.url, version, fields)
             return
+        self._unset_keepalive_if_required()
         self._section_ended, self._body_bytes = True, 0
         self.scope["hung_up"] = self.transport.is_closing  # type: ignore[typeddict-unknown-key]
         super().on_headers_complete()

@@ -5,6 +5,7 @@ A fusion is one `query` of ours. Any other stage gets its prefetches first, and 
 
 from itertools import groupby
 from operator import attrgetter
+from typing import Any
 
 import numpy as np
 import orjson
@@ -39,11 +40,18 @@ _MOST_COMPARED = 1 << 30
 """Numbers that one MMR may read, which takes a few seconds."""
 
 
-def query(database: LocalDatabase, collection: OpenCollection, body: object) -> list[Document]:
+def _read(
+    database: LocalDatabase, collection: OpenCollection, body: object
+) -> tuple[Stage, Clause, int, Selectors]:
+    """A query's last stage, the points that it may return, its offset, and what it tells of each point."""
     given = members(body, "the query", _QUERY)
     reader, selectors = StageReader(database, collection), Selectors(collection, given, with_payload=False)
     stage, offset = reader.stage(given), count_in(given, "offset", 0, least=0)
-    stage, clause = stage._replace(limit=offset + stage.limit), _without(reader.examples)
+    return stage._replace(limit=offset + stage.limit), _without(reader.examples), offset, selectors
+
+
+def query(database: LocalDatabase, collection: OpenCollection, body: object) -> list[Document]:
+    stage, clause, offset, selectors = _read(database, collection, body)
     if stage.query is None or isinstance(stage.query, OrderBy):
         afford()
         clause = _candidates(collection, stage, clause)
@@ -51,6 +59,19 @@ def query(database: LocalDatabase, collection: OpenCollection, body: object) -> 
         return [record | {"version": 0, "score": 1.0} for record in records[offset:]]
     hits = _hits(collection, stage, clause, selectors.fetched, selectors.decode)
     return _scored(stage, hits[offset:], selectors)
+
+
+def query_each(
+    database: LocalDatabase, collection: OpenCollection, rest: Document, vectors: list[Any]
+) -> list[list[Document]]:
+    """The answers to queries that differ only in their vectors, from one batch. Other queries get none."""
+    if any(type(vector) is not list for vector in vectors):
+        return []
+    stage, clause, offset, selectors = _read(database, collection, rest | {"query": vectors[0]})
+    search = _search(collection, stage, clause, selectors.fetched)
+    rows = search.field.check_queries(search.field.many_from_json(vectors, "query"), "query")
+    answers = searching.search_many(collection, search._replace(queries=rows), selectors.decode)
+    return [_scored(stage, answer.hits[offset:], selectors) for answer in answers]
 
 
 def groups(database: LocalDatabase, collection: OpenCollection, body: object) -> Document:

@@ -17,7 +17,7 @@ from annservice.server.http.pools import Pool
 from annservice.server.http.problems import HEADERS, detail_of, status_of
 from annservice.server.qdrant import aliases, config, older, payload_indexes, queries, reading, updates
 from annservice.server.qdrant.documents import Document, check_list, members
-from annservice.server.routing import Route, Router, reply
+from annservice.server.routing import Joint, Route, Router, reply
 from annservice.server.service import Service
 from annservice.store import LocalDatabase
 from annservice.store.limits import check_payload_bytes
@@ -36,7 +36,9 @@ def create_router(service: Service, own: Iterable[Route]) -> Router:
     """`own` are our routes, of which those for health and metrics are served here too."""
     router = Router(_no_such_route, service)
 
-    def add(line: str, pool: Pool, function: Callable[..., Any], brief: bool = False) -> None:
+    def add(
+        line: str, pool: Pool, function: Callable[..., Any], brief: bool = False, joint: Joint | None = None
+    ) -> None:
         """The function may also take the `database`. `~` is the path of a collection."""
         method, path = line.replace("~", "/collections/{name}").split()
         taken = frozenset(inspect.signature(function).parameters)
@@ -45,15 +47,18 @@ def create_router(service: Service, own: Iterable[Route]) -> Router:
             started = perf_counter()
             if "database" in taken:
                 arguments["database"] = service.database
-            result = function(**arguments)
-            return {"result": result, "status": "ok", "time": perf_counter() - started}
+            return _envelope(function(**arguments), started)
 
         access = Access.FULL if pool is service.write_pool else Access.READ
-        router.add(Route(method, path, access, pool, brief, 200, (), answer, taken, None))
+        router.add(Route(method, path, access, pool, brief, 200, None, answer, taken, None, joint))
+
+    def query_together(collection: OpenCollection, rest: Document, vectors: list[Any]) -> list[Document]:
+        started, found = perf_counter(), queries.query_each(service.database, collection, rest, vectors)
+        return [_envelope({"points": points}, started) for points in found]
 
     read, long, write, status = service.read_pool, service.long_pool, service.write_pool, service.status_pool
     # Routes are tried in order, so the one that must be cheapest comes first.
-    add("POST ~/points/query", read, _query, brief=True)
+    add("POST ~/points/query", read, _query, brief=True, joint=Joint("query", query_together))
     add("POST ~/points/query/batch", long, partial(_batch, _query))
     add("POST ~/points/query/groups", read, queries.groups)
     for name, rewrite in (("search", older.search), ("recommend", older.recommend)):
@@ -91,7 +96,7 @@ def create_router(service: Service, own: Iterable[Route]) -> Router:
     add("GET /aliases", status, aliases.list_all)
     add("GET ~/aliases", status, aliases.list_of)
     add("POST /collections/aliases", write, aliases.change)
-    router.add(Route("GET", "/", Access.OPEN, None, False, 200, (), _version, frozenset(), None))
+    router.add(Route("GET", "/", Access.OPEN, None, False, 200, None, _version, frozenset(), None))
     for route in own:
         for path in _SHARED.get(route.path, ()):
             router.add(route._replace(path=path))
@@ -104,6 +109,10 @@ def report(error: Error) -> Response:
     response = reply({"status": {"error": detail_of(error)}, "time": 0.0}, status)
     response.headers.update(HEADERS.get(status, {}))
     return response
+
+
+def _envelope(result: Any, started: float) -> Document:
+    return {"result": result, "status": "ok", "time": perf_counter() - started}
 
 
 async def _no_such_route(scope: Scope, receive: Receive, send: Send) -> None:

@@ -9,16 +9,29 @@ from annservice.model.wire import answer_to_json
 from annservice.server import answers
 from annservice.server.http.auth import Access, require_full
 from annservice.server.routes import COLLECTION
-from annservice.server.routing import Api
-from annservice.server.schemas import Audit, Near, Query, Search, SearchBatch
+from annservice.server.routing import Api, Joint
+from annservice.server.schemas import Audit, Document, Near, Query, Search, SearchBatch
 from annservice.store.open_collection import OpenCollection
 from annservice.store.query import fusing, searching
+from annservice.store.query.requests import check_batch
+
+
+def _as_a_batch(collection: OpenCollection, options: Document, vectors: list[Any]) -> list[Any]:
+    batch = check_batch(collection, "search", vectors, options, is_json=True)
+    return list(map(answer_to_json, searching.search_many(collection, batch, Fragment)))
 
 
 def add_routes(api: Api) -> None:
     service = api.service
 
-    @api.route(f"POST {COLLECTION}/search", Access.READ, service.read_pool, answers.Answer, brief=True)
+    @api.route(
+        f"POST {COLLECTION}/search",
+        Access.READ,
+        service.read_pool,
+        answers.Answer,
+        brief=True,
+        joint=Joint("vector", _as_a_batch),
+    )
     def search(collection: OpenCollection, body: Search) -> Any:
         """The k nearest matching points, nearest first, and the promise that they keep."""
         return answer_to_json(searching.search_one(collection, body, Fragment))
