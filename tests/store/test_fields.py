@@ -14,7 +14,9 @@ from annservice import Corrupt, InvalidInput
 from annservice.model.records import Batch
 from annservice.store import editing
 from annservice.store.disk import points
+from annservice.store.disk.field_store import VECTORLESS
 from annservice.store.fields.text import TextField
+from annservice.store.maintenance import checking
 
 TEXT, IMAGE = {"type": "text"}, {"type": "dense", "dim": 2}
 FIELDS = {"image": IMAGE, "splade": {"type": "sparse"}, "tokens": {"type": "multi", "dim": 2}, "text": TEXT}
@@ -236,6 +238,37 @@ def test_repair_rebuilds_a_further_field_and_revives_no_removed_value(db, docs, 
     with annservice.connect(tmp_path / "data") as again:
         assert not again.check()["ok"] and again.check(repair=True)["ok"]
         assert again.collection("docs").scroll().points == expected
+
+
+@pytest.mark.parametrize("field", ["text", VECTORLESS])
+@pytest.mark.parametrize("lost", ["segment", "tail"])
+def test_repair_derives_the_rows_that_no_user_wrote(db, docs, tmp_path, field, lost, monkeypatch):
+    def answers(db):
+        docs = db.collection("docs")
+        hits = docs.search("all w4 new", k=40, field="text", filter={"n": {"$ne": 2}}).hits
+        return sorted((hit.id, hit.distance) for hit in hits), docs.scroll({"n": {"$ne": 2}}).points
+
+    monkeypatch.setattr(checking, "_TEXTS_IN_A_SEGMENT", 16)
+    docs.optimize()
+    docs.set_payload([4], {"text": "new"})
+    docs.set_fields([3, 5], {"vector": [[7, 7], None]})
+    docs.delete([6])
+    expected, [segment] = answers(db), db.opened("docs").snapshot.fields[field].segment_names
+    with annservice.connect(tmp_path / "data", read_only=True) as reader:
+        assert answers(reader) == expected
+        db.close()
+        if lost == "segment":
+            files(tmp_path, f"{segment}.segment")[0].unlink()
+        else:
+            with closing(sqlite3.connect(files(tmp_path, "catalog.sqlite")[0])) as catalog, catalog:
+                catalog.execute(f"UPDATE tail_{field.encode().hex()} SET checksum = 0")
+        with annservice.connect(tmp_path / "data") as again:
+            assert not again.check()["ok"]
+            [report] = again.check(repair=True)["collections"]
+            assert (report["ok"], len(report["repaired"])) == (True, 1)
+            assert answers(again) == answers(reader) == expected
+            again["docs"].set_payload([4], {"text": "newer"})
+            assert found(again["docs"], "new") == found(reader["docs"], "new") == []
 
 
 def test_the_totals_have_all_the_work_of_a_query_and_outlast_a_field(docs):

@@ -57,10 +57,15 @@ class FieldStore:
 
     def drop(self, ledger: Ledger) -> None:
         del ledger.fields[self.name]
-        for table in (self._tail, self._labels, self._dead):
-            self.catalog.writer.run(f"DROP TABLE IF EXISTS {table}")
+        self._drop_tables()
         self.catalog.writer.run("DELETE FROM records WHERE name GLOB ?", [f"*{self._suffix}"])
         ledger.holds_deleted = True
+
+    def replace_rows(self, ledger: Ledger, segments: list[str]) -> None:
+        """Keep nothing but its records and these segments. Readers take it for a new field."""
+        self._drop_tables()
+        self.create(ledger, self.ledger.type, {})
+        self.swap_segments(ledger, segments, [])
 
     def put(self, record: str, value: bytes | None) -> None:
         self.catalog.put(record + self._suffix, value)
@@ -155,6 +160,10 @@ class FieldStore:
     def _listed_dead(self, connection: Connection, serials: Array) -> Array:
         query = f"SELECT json_group_array(serial) FROM {self._dead} WHERE {_LISTED}"
         return _serials(connection.run(query, [_as_json(serials)]))
+
+    def _drop_tables(self) -> None:
+        for table in (self._tail, self._labels, self._dead):
+            self.catalog.writer.run(f"DROP TABLE IF EXISTS {table}")
 
     def _make_change_tables(self, ledger: Ledger) -> None:
         if ledger.fields[self.name].dead_digest is None:

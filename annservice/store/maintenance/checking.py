@@ -1,18 +1,28 @@
-"""Verifying all that a collection stores, and rebuilding what can be derived from its vectors."""
+"""Verifying all that a collection stores, and rebuilding what can be derived from its vectors and payloads."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+import orjson
+
+from annservice.core.arrays import Array, concatenated
 from annservice.core.errors import Corrupt, Unavailable
-from annservice.core.segments.segment import Segment
+from annservice.core.segments.segment import Part, Rows, Segment
 from annservice.core.segments.storage import FileStorage, remove_file
 from annservice.store.disk import points
 from annservice.store.disk.catalog import METADATA, Catalog
-from annservice.store.fields.field import MakeStorage
+from annservice.store.disk.field_store import VECTORLESS
+from annservice.store.fields.marks import blanks
+from annservice.store.fields.row_store import MakeStorage, RowStore
 from annservice.store.fields.schema import FieldSet, check_covered
+from annservice.store.fields.text import TextField
 from annservice.store.payload import files
+
+_TEXTS_IN_A_SEGMENT = 1 << 16
 
 
 @contextmanager
@@ -81,8 +91,11 @@ def repair_folder(folder: Path) -> list[str]:
     """Rebuild what can be, in a collection that is not open, and say what was."""
     repaired: list[str] = []
     with suppress(Corrupt), _own_catalog(folder) as catalog:
-        for field in FieldSet.stored(catalog, partial(FileStorage, folder=folder)).row_stores.values():
+        schema = FieldSet.stored(catalog, partial(FileStorage, folder=folder))
+        for field in schema.row_stores.values():
             repaired.extend(field.repair(folder))
+        with suppress(Corrupt):
+            repaired.extend(_derive_damaged_rows(catalog, schema))
         for path, found in files.read_columns(folder, catalog.ledger):
             if isinstance(found, Corrupt):
                 remove_file(path)
@@ -94,3 +107,47 @@ def repair_folder(folder: Path) -> list[str]:
                 files.trim_log(catalog, ledger, ledger.edits)
             repaired.append("The log of payload edits was dropped, and the payload indexes are built again.")
     return repaired
+
+
+def _derive_damaged_rows(catalog: Catalog, schema: FieldSet) -> Iterator[str]:
+    """A text field follows from the payloads, and the points that lack a vector from those that have one."""
+    serials = points.load_ids(catalog.reader, catalog.ledger).serials.values
+    for name, field in schema.further.items():
+        if isinstance(field, TextField) and _is_damaged(field, serials):
+            _replace_rows(field, _text_rows(field, serials))
+            yield f"The field {name!r} was rebuilt from the payloads."
+    if (marks := schema.row_stores.get(VECTORLESS)) and _is_damaged(marks, serials):
+        parts = schema.vector.parts(serials, schema.vector.storage.verified) if schema.vector else ()
+        lacking = np.setdiff1d(serials, concatenated(part.data.ids[part.mask()] for part in parts))
+        _replace_rows(marks, [Rows(blanks(len(lacking)), lacking, lacking)])
+        yield "The list of the points that have no vector was rebuilt."
+
+
+def _is_damaged(row_store: RowStore[Any, Any], serials: Array) -> bool:
+    try:
+        row_store.parts(serials, row_store.storage.verified)
+    except Corrupt:
+        return True
+    return False
+
+
+def _text_rows(field: TextField, serials: Array) -> Iterator[Rows]:
+    connection = field.store.catalog.reader
+    for start in range(0, len(serials), _TEXTS_IN_A_SEGMENT):
+        held, values = [], []
+        for some in points.chunks(serials[start : start + _TEXTS_IN_A_SEGMENT]):
+            stored = points.in_order(points.read_payloads(connection, listed := some.tolist()), listed)
+            column = field.from_payloads(list(map(orjson.loads, stored)))
+            held.append(some[column.present])
+            values.append(column.values)
+        yield Rows(np.concatenate(values), ids := np.concatenate(held), ids)
+
+
+def _replace_rows(row_store: RowStore[Any, Any], pieces: Iterable[Rows]) -> None:
+    store, storage = row_store.store, row_store.storage
+    old = store.ledger.segments
+    new = [storage.build([Part.of(rows)], deferred=False).name for rows in pieces if len(rows)]
+    with store.catalog.transaction() as ledger:
+        ledger.generation += 1
+        store.replace_rows(ledger, new)
+    row_store.discard(*old)
