@@ -39,8 +39,18 @@ def all_distances(queries, points, metric):
         return -queries @ points.T
     if metric == "cosine":
         queries, points = (rows / np.linalg.norm(rows, axis=1, keepdims=True) for rows in (queries, points))
-        return cdist(queries, points, "sqeuclidean") / 2
-    return cdist(queries, points, "cityblock" if metric == "hamming" else "euclidean")
+        return squared_distances(queries, points) / 2
+    squares = squared_distances(queries, points)
+    return squares if metric == "hamming" else np.sqrt(squares)
+
+
+def squared_distances(queries, points):
+    """By one product, which is quick, but term by term for any query where that would cancel three digits."""
+    lengths = (queries**2).sum(axis=1)[:, None] + (points**2).sum(axis=1)
+    squares = lengths - 2 * queries @ points.T
+    close = (squares < 1e-3 * lengths).any(axis=1)
+    squares[close] = cdist(queries[close], points, "sqeuclidean")
+    return squares
 
 
 def judge(found, distances, eps=0.05):
@@ -49,14 +59,15 @@ def judge(found, distances, eps=0.05):
     k = min(found.ids.shape[1], present)
     assert (found.ids[:, :k] >= 0).all() and (found.ids[:, k:] == -1).all()
     assert all(len(set(row)) == k for row in found.ids[:, :k])
-    got, best = np.take_along_axis(distances, found.ids[:, :k], axis=1), np.sort(distances, axis=1)[:, :k]
+    got = np.take_along_axis(distances, found.ids[:, :k], axis=1)
+    best, is_signed = np.sort(np.partition(distances, k - 1)[:, :k]), distances.min() < 0
     # Only an inner product can cancel, and then its error follows the size of the terms.
-    noise = 1e-13 * np.abs(distances[np.isfinite(distances)]).max() if distances.min() < 0 else 1e-28
+    noise = 1e-13 * np.abs(distances[np.isfinite(distances)]).max() if is_signed else 1e-28
     np.testing.assert_allclose(
-        found.distances[:, :k], got, rtol=1e-7, atol=noise * (distances.min() < 0 or got.max() > 1e-20)
+        found.distances[:, :k], got, rtol=1e-7, atol=noise * (is_signed or got.max() > 1e-20)
     )
     assert (np.diff(found.distances[:, :k]) >= 0).all()
-    slack = 1e-9 * np.abs(best) + noise * (distances.min() < 0)
+    slack = 1e-9 * np.abs(best) + noise * is_signed
     return (got > best + eps * np.abs(best) + slack).any(axis=1), (got <= best[:, -1:] + slack[:, -1:]).mean(
         axis=1
     )
