@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -20,6 +21,23 @@ def pytest_sessionstart():
 
     if not are_cached():
         warm_up()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The modules and the tests last to the end, and each search of them for garbage would take a second."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+@pytest.fixture
+def few_queries(monkeypatch):
+    """Calibrations are quicker, and less tight."""
+    monkeypatch.setattr("annservice.core.dense.calibration.validity.MOST_QUERIES", 600)
 
 
 @pytest.fixture(scope="session")

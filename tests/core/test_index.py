@@ -177,7 +177,7 @@ def test_the_seed_is_drawn_afresh_and_never_shown():
 
 
 @pytest.mark.parametrize("metric", METRICS)
-def test_a_saved_index_answers_the_same_on_either_kernels(metric, tmp_path):
+def test_a_saved_index_answers_the_same_on_either_kernels(metric, tmp_path, few_queries):
     rows = manifold(np.random.default_rng(3), 2600, 16, metric)
     index = built(rows[:2500], metric, guarantee="calibrated")
     index.add(rows[2500:2550])

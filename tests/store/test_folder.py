@@ -28,7 +28,7 @@ def stored_bytes(folder):
     return b"".join(path.read_bytes() for path in folder.rglob("*") if path.is_file())
 
 
-def test_a_restart_rebuilds_nothing(tmp_path):
+def test_a_restart_rebuilds_nothing(tmp_path, few_queries):
     vectors = np.random.default_rng(0).normal(size=(3000, 8))
     with annservice.connect(tmp_path) as db:
         collection = db.create_collection("c", dim=8, seed=0, delta=0.1)

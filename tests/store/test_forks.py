@@ -36,9 +36,10 @@ def stall(owner, name):
 """
 
 DURING_LONG_WORK = """
-from annservice.core.dense.calibration import calibrator
+from annservice.core.dense.calibration import calibrator, validity
 from annservice.core.segments import storage
 
+validity.MOST_QUERIES = 600
 reached = stall(*{"build": (storage.Storage, "build"), "calibration": (calibrator, "calibrate")}[sys.argv[1]])
 options = {"guarantee": "calibrated", "delta": 0.1, "graph": False, "seed": 0}
 index, db = annservice.Index(8, **options), annservice.connect(":memory:")
@@ -68,9 +69,14 @@ os._exit(0)
 BESIDE_WRITES = """
 index, db = annservice.Index(8, seed=0), annservice.connect(":memory:")
 points = db.create_collection("c", 8, seed=0, audit_share=1)
+may_write, turns = threading.Event(), 0
+# What the parent writes after a fork can no longer affect that child.
+os.register_at_fork(after_in_parent=may_write.clear)
 
 def write():
-    for turn in range(10**6):
+    global turns
+    while may_write.wait():
+        turn = turns = turns + 1
         first = 100 * turn % len(rows)
         ids = range(first, first + 100)
         points.upsert(ids, rows[first : first + 100], [{"turn": turn}] * 100)
@@ -87,6 +93,10 @@ def work():
 
 threading.Thread(target=write, daemon=True).start()
 for _ in range(25):
+    enough = turns + 12  # For a seal to begin.
+    may_write.set()
+    while turns < enough:
+        time.sleep(0.01)
     in_child(work)
 os._exit(0)
 """

@@ -44,7 +44,7 @@ def files_in(folder):
     return [file.path for file in psutil.Process().open_files() if str(folder) in file.path]
 
 
-def test_closing_changes_no_answer_and_loses_no_calibration_audit_or_counter(db, crowded):
+def test_closing_changes_no_answer_and_loses_no_calibration_audit_or_counter(db, crowded, few_queries):
     points = db.create_collection("c", 8, guarantee="calibrated", delta=0.1, seed=0)
     points.upsert(range(2500), ROWS[:2500], [{"n": n % 7} for n in range(2500)])
     points.optimize()
@@ -161,12 +161,13 @@ def test_idle_collections_give_back_their_files_once_their_work_is_done(
 
 
 @pytest.mark.parametrize("in_memory", [False, True])
-def test_a_drop_gives_the_memory_back_without_the_collector(tmp_path, in_memory, no_collector):
+def test_a_drop_gives_the_memory_back_without_the_collector(tmp_path, in_memory, no_collector, few_queries):
     with LocalDatabase(None if in_memory else tmp_path) as db:
         points = db.create_collection("c", 8, guarantee="calibrated", delta=0.1, audit_share=1, seed=0)
         points.upsert(range(2500), ROWS[:2500], [{"n": n} for n in range(2500)])
         points.optimize()
         points.upsert([9000], ROWS[-1:])
+        assert points.search(ROWS[0]).promise.guarantee == "calibrated"
         for options in ({}, {"guarantee": "proven"}, {"filter": {"n": {"$lt": 2000}}}, {"filter": {"n": 1}}):
             points.search(ROWS[0], **options), points.search_batch(ROWS[:50], **options)
         with db.hold("c") as opened:

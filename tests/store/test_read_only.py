@@ -113,7 +113,7 @@ def test_a_reader_sees_each_kind_of_change(writer, reader):
             reader.collection(name)
 
 
-def test_approximate_answers_are_the_writers(writer, reader):
+def test_approximate_answers_are_the_writers(writer, reader, few_queries):
     written = filled(writer, 2100, guarantee="calibrated", delta=0.3, graph=False, audit_share=0)
     read, queries = reader.collection("c"), ROWS[2900:2930]
     for step in range(3):

@@ -53,11 +53,6 @@ def measurements(monkeypatch):
     return counts
 
 
-@pytest.fixture
-def few_queries(monkeypatch):
-    monkeypatch.setattr(validity, "MOST_QUERIES", 600)
-
-
 @pytest.fixture(scope="module", params=METRICS)
 def calibrated(request):
     rows = manifold(np.random.default_rng(1), 3900, 48, request.param, latent=16)

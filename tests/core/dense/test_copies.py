@@ -114,7 +114,7 @@ def test_too_few_distinct_points_are_searched_with_the_proof():
 
 
 @pytest.mark.parametrize("metric", METRICS)
-def test_repeats_of_a_few_queries_are_refused_and_change_nothing(metric):
+def test_repeats_of_a_few_queries_are_refused_and_change_nothing(metric, few_queries):
     queries, points = data(metric)
     index = built(points, metric, guarantee="calibrated")
     before = index._owner.snapshot.calibrations
@@ -148,7 +148,7 @@ def test_queries_that_lie_close_by_chance_are_distinct(centres):
     assert built(rows[300:], graph=True).audit(rows[:300], recalibrate=True).recalibrated
 
 
-def test_the_live_audit_counts_a_repeated_query_once(monkeypatch):
+def test_the_live_audit_counts_a_repeated_query_once(monkeypatch, few_queries):
     monkeypatch.setattr(live, "_CPU_SHARE", 1.0)
     queries, points = data()
     with annservice.connect(":memory:") as db:
