@@ -66,13 +66,23 @@ def _scatter_dense(rows: Array, sources: Array, targets: Array, weights: Array, 
             y[targets[i]] += weights[i] * x[sources[i]]
 
 
+@kernel
+def _bisect_left(ascending: Array, value: int) -> int:
+    """Not by np.searchsorted, since loading its code from the cache imports SciPy, which slows every start."""
+    low, high = 0, len(ascending)
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if ascending[middle] < value else (low, middle)
+    return low
+
+
 @entry
 def _scatter_sparse(
     indptr: Array, indices: Array, values: Array, sources: Array, targets: Array, weights: Array, out: Array
 ) -> None:
     for row in range(len(out)):
         for at in range(indptr[row], indptr[row + 1]):
-            i = np.searchsorted(sources, indices[at])
+            i = _bisect_left(sources, indices[at])
             while i < len(sources) and sources[i] == indices[at]:
                 out[row, targets[i]] += weights[i] * values[at]
                 i += 1
