@@ -1,5 +1,7 @@
 """The `annservice` command. Commands import what they need when they run, so that `--help` is quick."""
 
+import atexit
+import gc
 import signal
 import sys
 from collections.abc import Callable
@@ -50,6 +52,9 @@ def _options(
 
 def main() -> None:
     """Exits with 0, with 1 for a failure, or with 2 for a wrong call."""
+    # Nearly all objects belong to modules. Searching them for garbage would take a fifth of a short command's time.
+    gc.set_threshold(*gc.get_threshold()[:2], 100)
+    atexit.register(gc.freeze)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     # Unwinding lets a terminated command remove its temporary files.
