@@ -33,7 +33,7 @@ def test_a_collection_moves_both_ways_and_is_spread_over_the_workers(dask, tmp_p
         assert exact_ids(db.collection("c"), points[-150:]) == truth and db.check()["ok"]
 
 
-def test_a_calibration_is_used_only_the_way_it_was_measured(dask, tmp_path):
+def test_a_calibration_is_used_only_the_way_it_was_measured(dask, tmp_path, few_queries):
     points = manifold(np.random.default_rng(1), 2500, 8)
 
     def first_guarantee(db):
