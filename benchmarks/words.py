@@ -14,6 +14,7 @@ import Stemmer
 
 import annservice
 from annservice.core.arrays import Array
+from annservice.core.concurrency.cores import core_count
 from annservice.kernels import warm_up
 from annservice.model.analysis import words
 from benchmarks.datasets import load
@@ -32,12 +33,32 @@ def ndcg(ranked: Sequence[object], relevant: Sequence[object]) -> float:
     return float(found / gains[: len(relevant)].sum())
 
 
-def relevance(db: annservice.Database, folder: Path, seconds: float) -> list[Check]:
-    def read(name: str) -> tuple[list[dict[str, Any]], Array]:
-        with gzip.open(folder / f"scifact-{name}.jsonl.gz") as lines:
-            return list(map(json.loads, lines)), np.load(folder / f"scifact-{name}.npy").astype(np.float32)
+def read_scifact(folder: Path, name: str) -> tuple[list[dict[str, Any]], Array]:
+    with gzip.open(folder / f"scifact-{name}.jsonl.gz") as lines:
+        return list(map(json.loads, lines)), np.load(folder / f"scifact-{name}.npy").astype(np.float32)
 
-    (documents, vectors), (claims, claim_vectors) = read("documents"), read("queries")
+
+def embedding(db: annservice.Database, folder: Path, limit: int | None) -> list[Check]:
+    """Our vectors of the documents against the set's own. A sample has the longest tenth, and random others."""
+    documents, vectors = read_scifact(folder, "documents")
+    size = min(limit or len(documents), len(documents))
+    by_length = np.argsort([-len(each["text"]) for each in documents])
+    np.random.default_rng(0).shuffle(by_length[size // 10 :])
+    rows = by_length[:size].tolist()
+    papers = db.create_collection("embedded", embed={})
+    papers.search("Load the model before the clock starts.")
+    _, seconds = _timed(lambda: papers.upsert(rows, None, [documents[row] for row in rows]))
+    ours = np.array([point and point.vector for point in papers.get(rows)])
+    cosines = (ours * vectors[rows]).sum(axis=1) / np.linalg.norm(vectors[rows], axis=1)
+    return [
+        Check(f"least cosine with the set's vector, of {size:,}", float(cosines.min()), at_least=0.99),
+        Check(f"documents embedded a second, on {core_count()} cores", size / seconds),
+    ]
+
+
+def relevance(db: annservice.Database, folder: Path, seconds: float) -> list[Check]:
+    documents, vectors = read_scifact(folder, "documents")
+    claims, claim_vectors = read_scifact(folder, "queries")
     papers = db.create_collection("scifact", vectors.shape[1], "cosine", fields={"text": TEXT})
     papers.upsert([each["id"] for each in documents], vectors, [{"text": each["text"]} for each in documents])
     papers.optimize()
@@ -204,16 +225,21 @@ def main() -> None:
     parser.add_argument(
         "--vectors", type=Path, help="an HDF5 set to pair with the glosses, for hybrid queries"
     )
-    parser.add_argument("--limit", type=int, help="index only so many glosses")
+    parser.add_argument("--embed", action="store_true", help="check our embeddings in place of the relevance")
+    parser.add_argument("--limit", type=int, help="take only so many glosses, or documents to embed")
     parser.add_argument("--seconds", type=float, default=1.0, help="the length of one timed pass")
     given = parser.parse_args()
     if not (given.scifact or given.wordnet):
         parser.error("Pass --scifact, --wordnet, or both.")
+    if given.embed and not given.scifact:
+        parser.error("--embed needs --scifact.")
     limit_threads()
     warm_up()
     checks = []
     with tempfile.TemporaryDirectory() as folder, annservice.connect(folder) as db:
-        if given.scifact:
+        if given.embed:
+            checks += embedding(db, given.scifact, given.limit)
+        elif given.scifact:
             checks += relevance(db, given.scifact, given.seconds)
         if given.wordnet:
             glosses = read_glosses(given.wordnet)[: given.limit and QUERIES + given.limit]
