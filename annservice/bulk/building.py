@@ -44,7 +44,7 @@ def build(
     """Import files into a collection, which is created if need be, and optimize it.
 
     `options` are a collection's settings, such as `metric`, and the options for reading, such as `id_column`.
-    `field=["NAME=COLUMN"]` and `text_field=["COLUMN"]` fill further fields.
+    `field=["NAME=COLUMN"]` and `text_field=["COLUMN"]` fill further fields, and `embed="COLUMN"` embeds a text.
     `payloads` is a further file, with the id and payload of each row. `progress` is given the share that is
     done. Returns a report: the `rows` read, how many of them `replaced` a point, how many were `skipped` and
     which `bad_rows`, the collection's `count`, and what was inferred about the `files`.
@@ -64,7 +64,8 @@ class Build:
         self._skips = check_flag("skip_bad_rows", skip_bad_rows)
         self._reading = ReadOptions.of({key: options[key] for key in options if key not in SETTINGS | FIELDS})
         self._filling = Filling(
-            FieldOptions.of(options.get("field"), options.get("text_field")), options.get("language")
+            FieldOptions.of(options.get("field"), options.get("text_field"), options.get("embed")),
+            options.get("language"),
         )
         self._settings = check_settings(
             {key: options[key] for key in SETTINGS if options.get(key) is not None}
@@ -111,7 +112,7 @@ class Build:
             if is_local:
                 database.import_batches(self._name, batches, target.create)
             else:
-                upload(database, target, first, batches, self._settings)
+                upload(database, target, first, batches, self._settings, watcher)
         collection = database.collection(self._name)
         if is_local:
             collection.optimize()
@@ -129,7 +130,9 @@ class Build:
 
     def _expect_fields_of(self, target: Target) -> None:
         """In the files that are opened from now on."""
-        self._filling.options = replace(self._filling.options, known=target.fields, dim=target.dim)
+        self._filling.options = replace(
+            self._filling.options, known=target.fields, dim=target.dim, known_embeds=target.embeds
+        )
 
     def _sources(self, paths: Sequence[Named], options: ReadOptions) -> Generator[Source, None, None]:
         """Each file in turn, open only until the next is asked for."""
@@ -180,7 +183,7 @@ class Build:
     def _batches(
         self, target: Target, first: Source, others: Iterator[Source], sizes: list[int]
     ) -> Iterator[Batch]:
-        done, total, accounted = 0, sum(sizes), 0
+        done, total, accounted, share = 0, sum(sizes), 0, 0.0
         skip = self._skip if self._skips else None
         # The sources are read to their end, where a join compares its counts.
         for source, size in zip(chain([first], others), sizes, strict=True):
@@ -204,8 +207,12 @@ class Build:
                         source.file.check_expanded(
                             self._rows * target.stored_dim * value_bytes + self._filling.dense_values
                         )
-                    yield from target.shaped(batch)
-                    self._watcher.reading(source.file.name, (done + size * source.progress) / total)
+                    reached, left = (done + size * source.progress) / total, len(batch.vectors)
+                    for piece in target.shaped(batch):
+                        yield piece
+                        share = reached - (reached - share) * (1 - len(piece.vectors) / left)
+                        left -= len(piece.vectors)
+                        self._watcher.reading(source.file.name, share)
             self._filling.note_gaps(source)
             self._watcher.closed(source.describe())
             done += size

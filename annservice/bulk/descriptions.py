@@ -28,6 +28,10 @@ FIELDS = {
     "text_field": unchecked(
         str, "`COLUMN` or `NAME=COLUMN`: search this column by its words. May be repeated."
     ),
+    "embed": unchecked(
+        str,
+        "`COLUMN`: make each vector from this column's text, with a model. `NAME=COLUMN` fills a further field.",
+    ),
     "language": unchecked(str, "The stemmer of the text fields, such as english."),
 }
 SETTINGS = {

@@ -11,6 +11,7 @@ from annservice.formats import Metadata, write_vectors
 from annservice.formats.fields import valued, width_of
 from annservice.formats.metadata import written_dtype
 from annservice.formats.registry import FilePath
+from annservice.model.embedding import as_marks, embedded_column
 from annservice.model.interface import Collection
 from annservice.model.records import Batch
 
@@ -70,6 +71,8 @@ def _pages(collection: Collection, metadata: Metadata) -> Iterator[Batch]:
             name: _column([(point.fields or {}).get(name) for point in points], each.get("metric"))
             for name, each in fields.items()
         }
+        for name in metadata.embeds:
+            values[embedded_column(name)] = as_marks(name in (point.embedded or ()) for point in points)
         vectors = vectors if any(each is None for each in vectors) else np.array(vectors)
         yield Batch(
             vectors, [point.id for point in points], [point.payload for point in points], fields=values

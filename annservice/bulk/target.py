@@ -14,18 +14,21 @@ from annservice.core.errors import Conflict, InvalidInput
 from annservice.core.metrics import COSINE, DOT, L2, METRICS
 from annservice.core.options import DTYPE, MAX_DIM, Settings
 from annservice.core.projections import SparseRows
+from annservice.core.projections.rows import slices_of
 from annservice.core.scalars import shown
 from annservice.formats import Metadata, Source
 from annservice.formats.faults import rounding_of
-from annservice.formats.fields import Definitions
+from annservice.formats.fields import Definitions, marks_of
 from annservice.formats.source import fields_at
 from annservice.formats.tabular.names import listed
+from annservice.model.embedding import source_of
 from annservice.model.payloads import encode_metadata
 from annservice.model.records import Batch, Info
 from annservice.model.requests import VECTOR
 
 _OF_THE_COLLECTION = ("seed", "metadata")
 _SHAPE = ("dim", "metric", "projection", "fields")
+_ROWS_TO_EMBED = 256
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class Target:
     """`create` holds the arguments of `create_collection`, and is None if the collection exists.
 
     `fields` defines the further fields. With them, a `dim` of 0 says that there is no `vector`.
-    `dtype` is what the values of `vector` must fit.
+    `dtype` is what the values of `vector` must fit, and `embed` is its setting of that name.
     """
 
     name: str
@@ -43,6 +46,7 @@ class Target:
     create: dict[str, Any] | None
     fields: Definitions | None = None
     dtype: str = DTYPE.default
+    embed: dict[str, Any] | None = None
 
     @classmethod
     def existing(cls, info: Info, asked: dict[str, Any]) -> "Target":
@@ -57,9 +61,8 @@ class Target:
                     f"Leave out --{setting.replace('_', '-')}, choose another name, or drop it first."
                 )
         own = metadata_of(info)
-        return cls(
-            name, own.dim, own.metric or L2.name, own.projection, None, own.fields, rounding_of(settings)
-        )
+        metric, dtype, embed = own.metric or L2.name, rounding_of(settings), own.embeds.get(VECTOR)
+        return cls(name, own.dim, metric, own.projection, None, own.fields, dtype, embed)
 
     @classmethod
     def new(cls, name: str, first: Source, asked: dict[str, Any]) -> "Target":
@@ -67,6 +70,11 @@ class Target:
         dim, projection = first.dim, asked.get("projection")
         fields = _new_fields(first, asked)
         settings = _overridden(recorded.settings if recorded else {}, asked)
+        if embedding := first.fields.get(VECTOR):
+            if asked.get("metric", embedding["metric"]) != embedding["metric"]:
+                raise InvalidInput(f"With --embed, the metric is {embedding['metric']}. Leave out --metric.")
+            dim, settings["embed"] = embedding["dim"], embedding["embed"]
+            asked = asked | {"metric": embedding["metric"]}
         if not dim:
             _check_taken(first, asked, fields or {})
             create = {key: value for key, value in settings.items() if key in _OF_THE_COLLECTION}
@@ -87,7 +95,11 @@ class Target:
             )
         metric = asked.get("metric", recorded and recorded.metric) or L2.name
         create = settings | {"dim": dim, "metric": metric, "projection": projection, "fields": fields}
-        return cls(name, dim, metric, projection, create, fields, rounding_of(create))
+        return cls(name, dim, metric, projection, create, fields, rounding_of(create), create.get("embed"))
+
+    @property
+    def embeds(self) -> Definitions:
+        return Metadata(self.dim, fields=self.fields, settings={"embed": self.embed}).embeds
 
     @property
     def stored_dim(self) -> int:
@@ -96,10 +108,11 @@ class Target:
     def admit(self, source: Source) -> None:
         """Refuse a file that does not fit."""
         file, recorded = source.file, source.metadata
+        self._admit_embeds(source)
         self._admit_fields(source)
         if projected := recorded.projections if recorded else {}:
             own = Metadata(self.dim, self.metric, self.projection, self.fields).projections
-            filled = [*source.fields, *[VECTOR] * bool(source.dim)]
+            filled = [*_further(source), *[VECTOR] * bool(source.dim)]
             if any(projected.get(name) != own.get(name) for name in filled):
                 raise file.invalid(
                     f"holds vectors from a projection that collection {self.name!r} does not have. "
@@ -107,9 +120,12 @@ class Target:
                 )
         if not source.dim:
             # Whole points are replaced, so an overlooked column would take their vectors away.
-            if self.dim and not recorded and file.options.vector_column is None:
+            key = self.embed and self.embed["source"]
+            has_texts = key and source.may_hold(key)
+            if self.dim and not (recorded or has_texts) and file.options.vector_column is None:
                 raise file.invalid(
-                    f"has no column of vectors, but collection {self.name!r} has dim={self.dim}. "
+                    f"has no column of vectors{f' and no {key!r}' if key else ''}, "
+                    f"but collection {self.name!r} has dim={self.dim}. "
                     "Pass --vector-column with one, or with none for points without a vector."
                 )
         elif not self.dim:
@@ -122,10 +138,22 @@ class Target:
         if self.dim and recorded and recorded.metric not in (None, self.metric):
             file.note(f"It is meant for the {recorded.metric} metric, but the collection's is {self.metric}.")
 
+    def _admit_embeds(self, source: Source) -> None:
+        """The vectors of one text must not pass for those of another."""
+        own, recorded = self.embeds, source.metadata.embeds if source.metadata else {}
+        asked = {name: each["embed"] for name, each in source.fields.items() if each.get("embed")}
+        for name, embed in ({name: recorded[name] for name in recorded.keys() & own} | asked).items():
+            if own.get(name) != embed:
+                present = repr(own[name]["source"]) if name in own else "nothing"
+                raise Conflict(
+                    f"The field {name!r} of collection {self.name!r} embeds {present}, but {source.file.name} "
+                    f"calls for {shown(embed['source'])}. Check --embed, or build a new collection."
+                )
+
     def _admit_fields(self, source: Source) -> None:
         """The values are then checked as the collection's fields would check them."""
         own = self.fields or {}
-        for name, found in source.fields.items():
+        for name, found in _further(source).items():
             if name not in own:
                 raise Conflict(
                     f"Collection {self.name!r} has no field {name!r}. Its further fields are: "
@@ -140,25 +168,29 @@ class Target:
                     )
             source.fields[name] = own[name]
         for name in (name for name in own if name not in source.fields):
-            if (key := own[name].get("source")) and not source.may_hold(key):
+            if (key := source_of(own[name])) and not source.may_hold(key):
                 source.file.note(f"It has no column {key!r}, so the field {name!r} finds none of its points.")
             elif not key and name in source.payload_columns:
                 source.file.note(f"{name!r} goes into the payload. To fill that field, pass --field {name}.")
 
     def shaped(self, batch: Batch) -> Iterator[Batch]:
-        """Sparse rows in pieces that stay small as they are stored, and dense unless they get projected."""
-        if not isinstance(rows := batch.vectors, SparseRows):
-            # A file without vectors gives vectors of no values.
-            is_empty = isinstance(rows, np.ndarray) and not rows.size
-            yield replace(batch, vectors=[None] * len(rows)) if is_empty else batch
-            return
-        for part in row_slices(len(rows), 4 * self.stored_dim):
+        """In pieces that stay small as they are stored, or are soon embedded. Only a projection takes sparse rows."""
+        rows, embeds = batch.vectors, self.embeds
+        if isinstance(rows, np.ndarray) and not rows.size:
+            rows = [None] * len(rows)  # A file without vectors gives vectors of no values.
+        parts = (
+            row_slices(len(rows), 4 * self.stored_dim) if isinstance(rows, SparseRows) else [slice(0, None)]
+        )
+        wanted = {*(self.fields or ()), *marks_of(embeds)}
+        fields = {name: values for name, values in (batch.fields or {}).items() if name in wanted}
+        for part in slices_of(len(rows), _ROWS_TO_EMBED) if embeds else parts:
+            is_ready = self.projection or not isinstance(rows, SparseRows)
             yield replace(
                 batch,
-                vectors=rows[part] if self.projection else rows[part].to_dense(np.float32),
+                vectors=rows[part] if is_ready else rows[part].to_dense(np.float32),
                 ids=None if batch.ids is None else batch.ids[part],
                 payloads=batch.payloads and batch.payloads[part],
-                fields=fields_at(batch.fields, part),
+                fields=fields_at(fields, part),
                 skipped=0 if part.start else batch.skipped,
             )
 
@@ -179,6 +211,10 @@ def metadata_of(info: Info) -> Metadata:
     return Metadata(own["dim"] or 0, own["metric"], own["projection"], fields, settings)
 
 
+def _further(source: Source) -> Definitions:
+    return {name: each for name, each in source.fields.items() if name != VECTOR}
+
+
 def _new_fields(first: Source, asked: dict[str, Any]) -> Definitions | None:
     """Each takes those of the build's settings that it has, but one that an export defined keeps its metric."""
     if not first.fields and (first.metadata is None or first.metadata.fields is None):
@@ -196,7 +232,7 @@ def _new_fields(first: Source, asked: dict[str, Any]) -> Definitions | None:
             taken = taken - ({"metric", "dtype"} if METRICS[field["metric"]].is_binary else {"metric"})
         return _overridden(field, {key: value for key, value in dense.items() if key in taken})
 
-    return {name: defined(field) for name, field in first.fields.items()}
+    return {name: defined(field) for name, field in _further(first).items()}
 
 
 def _overridden(recorded: dict[str, Any], asked: dict[str, Any]) -> dict[str, Any]:

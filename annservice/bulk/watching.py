@@ -30,5 +30,9 @@ class Watcher:
     def indexing(self) -> None:
         self._progress(_READING_SHARE)
 
+    def waiting(self, share: float) -> None:
+        """A server has all the rows, and has done this share of its work."""
+        self._progress(_READING_SHARE + (1 - _READING_SHARE) * share)
+
     def finished(self) -> None:
         self._progress(1.0)

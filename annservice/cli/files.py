@@ -20,6 +20,7 @@ def build(
     text_field: Annotated[
         list[str] | None, typer.Option(help=FIELDS["text_field"].text, metavar="COLUMN")
     ] = None,
+    embed: Annotated[list[str] | None, typer.Option(help=FIELDS["embed"].text, metavar="COLUMN")] = None,
     language: Annotated[str | None, typer.Option(help=FIELDS["language"].text)] = None,
     as_json: Json = False,
     *,
@@ -37,7 +38,7 @@ def build(
     from annservice.cluster import ClusterOptions
 
     with checking_flags():
-        fields = {"field": field, "text_field": text_field, "language": language}
+        fields = {"field": field, "text_field": text_field, "embed": embed, "language": language}
         asked = Build(name, reading | settings | fields, skip_bad_rows)
         workers = ClusterOptions.among(cluster)
     with open_database(place, create=True, cluster=workers) as database, progress_bar() as show:

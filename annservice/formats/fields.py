@@ -1,7 +1,7 @@
 """The fields that a build fills besides `vector`, and the columns that fill them."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ import orjson
 
 from annservice.core.errors import InvalidInput
 from annservice.core.scalars import check_choice, shown
+from annservice.model.embedding import DEFAULT_SOURCE, Embed, embedded_column
 from annservice.model.names import NAME
 from annservice.model.requests import VECTOR
 
@@ -30,23 +31,32 @@ class Asked(NamedTuple):
 
 @dataclass(frozen=True)
 class FieldOptions:
-    """What --field and --text-field ask for, by name. `known` and `dim` describe a collection that exists."""
+    """What --field, --text-field and --embed ask for, by name.
+
+    `known`, `dim` and `known_embeds` describe a collection that exists.
+    """
 
     columns: dict[str, Asked] = field(default_factory=dict)
     texts: dict[str, str] = field(default_factory=dict)
+    embeds: dict[str, str] = field(default_factory=dict)
     known: Definitions | None = None
     dim: int = 0
+    known_embeds: Definitions = field(default_factory=dict)
 
     @classmethod
-    def of(cls, columns: object, texts: object) -> "FieldOptions":
+    def of(cls, columns: object, texts: object, embeds: object = None) -> "FieldOptions":
         """Each is `NAME=COLUMN`, several of those in a list, in lines or with commas, or a dict.
 
         >>> FieldOptions.of("place=x,y,words:sparse=splade", ["title"]).columns
         {'place': Asked(column='x,y', type=None), 'words': Asked(column='splade', type='sparse')}
         """
         typed = [(*name.partition(":")[::2], column) for name, column in _pairs("field", columns)]
-        named = _pairs("text_field", texts)
-        names = [name for name, *_ in (*typed, *named)]
+        named, embedded = _pairs("text_field", texts), _pairs("embed", embeds)
+        if sum(name == VECTOR for name, _ in embedded) > 1:
+            raise InvalidInput(
+                f"Only one column can fill {VECTOR!r}. Pass the others as --embed NAME=COLUMN."
+            )
+        names = [name for name, *_ in (*typed, *named)] + [name for name, _ in embedded if name != VECTOR]
         for name in names:
             _check_name(name, names)
         return cls(
@@ -55,24 +65,35 @@ class FieldOptions:
                 for name, type, column in typed
             },
             dict(named),
+            dict(embedded),
         )
+
+    @property
+    def sources(self) -> dict[str, str]:
+        """The columns of text that are asked for, by the field that follows each."""
+        return self.texts | self.embeds
+
+    @property
+    def embeds_vector(self) -> bool:
+        return VECTOR in self.embeds or VECTOR in self.known_embeds
 
     @property
     def has_further(self) -> bool:
         """Whether the collection has further fields, and so its points may lack a vector."""
-        return bool(self.columns or self.texts) or self.known is not None
+        return bool(self.columns or self.sources) or self.known is not None
 
     @property
     def known_sources(self) -> set[str]:
-        """The keys of the payload that the collection's text fields index."""
-        return {each["source"] for each in (self.known or {}).values() if "source" in each}
+        """The keys of the payload that the collection's fields follow."""
+        described = (*(self.known or {}).values(), *self.known_embeds.values())
+        return {each["source"] for each in described if "source" in each}
 
     @property
     def names(self) -> set[str]:
         """What a header is expected to hold."""
         named = (
             *(asked.column for asked in self.columns.values()),
-            *self.texts.values(),
+            *self.sources.values(),
             *self.known_sources,
         )
         return {name.casefold() for name in named if name and not name.isdigit()}
@@ -88,11 +109,18 @@ def valued(definitions: Definitions | None) -> Definitions:
     return {name: each for name, each in (definitions or {}).items() if each["type"] in TYPES}
 
 
+def marks_of(embedding: Iterable[str]) -> Definitions:
+    """The columns of an export that say which values of these fields were embedded."""
+    return {embedded_column(name): {"type": "dense", "dim": 1, "metric": None} for name in embedding}
+
+
 def _pairs(option: str, given: Any) -> list[tuple[str, str]]:
     if isinstance(given, str) and given.startswith("{"):
         # That is how a client puts a dict into a query string.
         with suppress(orjson.JSONDecodeError):
             given = orjson.loads(given)
+    if isinstance(given, Mapping) and option == "embed" and given.keys() <= {*Embed._fields}:
+        return [(VECTOR, Embed.of(given, DEFAULT_SOURCE).source)]
     if isinstance(given, Mapping):
         given = [f"{name}={column}" if isinstance(column, str) else None for name, column in given.items()]
     items = given.splitlines() if isinstance(given, str) else [] if given is None else given
@@ -104,7 +132,9 @@ def _pairs(option: str, given: Any) -> list[tuple[str, str]]:
         between = r",(?=[^,=]+=)" if option == "field" and re.match("[^,]*=", item) else ","
         for part in re.split(between, item):
             name, equals, column = map(str.strip, part.partition("="))
-            pairs.append((name, column if equals else name.partition(":")[0]))
+            if not equals:
+                name, column = (VECTOR, name) if option == "embed" else (name, name.partition(":")[0])
+            pairs.append((name, column))
     return pairs
 
 

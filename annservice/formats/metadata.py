@@ -9,8 +9,9 @@ from annservice.core.errors import InvalidInput
 from annservice.core.metrics import L2, METRICS
 from annservice.core.options import MAX_DIM
 from annservice.core.scalars import check_choice, check_integer, shown
-from annservice.formats.fields import TYPES, Definitions
+from annservice.formats.fields import TYPES, Definitions, marks_of, valued
 from annservice.formats.options import MAX_COLUMNS
+from annservice.model.embedding import Embed
 from annservice.model.names import check_name
 from annservice.model.requests import MAX_FIELDS, VECTOR
 
@@ -40,6 +41,17 @@ class Metadata:
         return {name: each for name, each in {VECTOR: self.projection, **further}.items() if each}
 
     @property
+    def embeds(self) -> Definitions:
+        """By field, the setting `embed` of those that have it."""
+        described = {VECTOR: self.settings, **(self.fields or {})}
+        return {name: each["embed"] for name, each in described.items() if each.get("embed")}
+
+    @property
+    def columns(self) -> Definitions:
+        """What each point's `fields` may hold."""
+        return valued(self.fields) | marks_of(self.embeds)
+
+    @property
     def dtype(self) -> np.dtype[Any]:
         return written_dtype(self.metric)
 
@@ -63,6 +75,7 @@ class Metadata:
             )
         if not isinstance(settings := document.get("settings", {}), dict):
             raise InvalidInput(f"{name}.settings is {shown(settings)}. Export the file again.")
+        _check_embed(settings, f"{name}.settings")
         if (fields := document.get("fields")) is not None:
             _check_fields(fields, f"{name}.fields")
             if document.get("dim") is None:
@@ -85,6 +98,11 @@ def _check_vectors(record: dict[str, Any], name: str) -> None:
         check_integer(f"{name}.projection.dim", projection["dim"], 1, MAX_DIM)
 
 
+def _check_embed(settings: dict[str, Any], name: str) -> None:
+    if (embed := settings.get("embed")) is not None and Embed.of(embed, "")._asdict() != embed:
+        raise InvalidInput(f"{name}.embed is {shown(embed)}. Export the file again.")
+
+
 def _check_fields(fields: Any, name: str) -> None:
     """As far as reading relies on them. The collection checks the rest."""
     is_object = isinstance(fields, dict) and len(fields) <= MAX_FIELDS and VECTOR not in fields
@@ -92,6 +110,7 @@ def _check_fields(fields: Any, name: str) -> None:
         raise InvalidInput(f"{name} is {shown(fields)}. Export the file again.")
     for key, each in fields.items():
         place = f"{name}.{check_name(key, 'field')}"
+        _check_embed(each, place)
         if check_choice(f"{place}.type", each.get("type"), [*TYPES, "text"]) in ("dense", "multi"):
             _check_vectors(each, place)
         elif each.keys() & {"dim", "metric", "projection"} or not isinstance(each.get("source", ""), str):

@@ -91,7 +91,7 @@ class Source:
     def describe(self) -> dict[str, Any]:
         """What was inferred. The notes are complete once the rows have been read."""
         fields = {
-            name: {key: each[key] for key in ("type", "dim", "source") if key in each}
+            name: {key: each[key] for key in ("type", "dim", "source", "embed") if each.get(key)}
             | {"columns": self.field_columns.get(name, [])}
             for name, each in self.fields.items()
         }
@@ -131,7 +131,7 @@ class Source:
         for row, position, problem in vector_faults(chunk.vectors, metric, dtype) if self.dim else ():
             faults.setdefault(row, (self._column_at(position), problem))
         for name, values in (chunk.fields or {}).items():
-            for row, problem in field_faults(values, name, self.fields[name]):
+            for row, problem in field_faults(values, name, self.fields[name]) if name in self.fields else ():
                 faults.setdefault(row, (self.field_columns.get(name, [name])[0], problem))
         for row, problem in id_faults(chunk.ids or []):
             faults.setdefault(row, (self.id_column, problem))

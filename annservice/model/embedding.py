@@ -8,6 +8,7 @@ import numpy as np
 from annservice.core.arrays import Array
 from annservice.core.declarations import Kind, Option, checked, choice, refuse_others
 from annservice.core.errors import InvalidInput
+from annservice.core.metrics import COSINE
 from annservice.core.options import check_key
 from annservice.core.scalars import shown
 from annservice.model.records import Payload
@@ -76,6 +77,12 @@ class Embed(NamedTuple):
 def source_of(settings: Mapping[str, Any]) -> str | None:
     """The payload's key that a field follows, given its settings. Only such a field takes words as a query."""
     return (settings.get("embed") or settings).get("source")
+
+
+def definition_for(source: str) -> dict[str, Any]:
+    """That of a field which embeds this key with the default model."""
+    shape = {"type": "dense", "dim": MODELS[DEFAULT_MODEL].dim, "metric": COSINE.name}
+    return shape | {"embed": Embed.of({}, source)._asdict()}
 
 
 def as_marks(are_embedded: Iterable[bool]) -> list[Array | None]:

@@ -212,6 +212,37 @@ def test_a_hybrid_query_is_weighted_fused_and_grouped(page, server, notes):
     expect(page.locator("#points-status")).to_contain_text("Chosen for diversity")
 
 
+def test_a_table_of_texts_is_embedded_and_searched_by_a_sentence_under_a_filter(page, server, database):
+    page.goto(server.url)
+    page.get_by_role("button", name="Import a file").click()
+    page.get_by_text("Columns and other options").click()
+    page.get_by_label("embed", exact=True).fill("text")
+    page.get_by_label("text_field", exact=True).fill("text")
+    table = (
+        "id,text,year\nsoup,Simmer the leek soup,2024\ngate,Mend the gate,2019\nwall,Repair the wall,2024\n"
+    )
+    import_file(page, "notes.csv", table)
+    expect(page.locator("#import-status")).to_contain_text("Imported 3 rows into notes.")
+    page.keyboard.press("Escape")
+    expect(page.locator("#fields")).to_contain_text("dense, from text by all-MiniLM-L6-v2, dim 384")
+
+    words = page.get_by_label("Query words")
+    words.fill(json.dumps(database["notes"].get(["gate"])[0].vector))
+    page.keyboard.press("Enter")
+    expect(ids(page)).to_have_text(["gate", "wall", "soup"])
+    words.fill("[tonight] cook a dinner")
+    page.keyboard.press("Enter")
+    expect(ids(page).first).to_have_text("soup")
+    words.fill("repairing a broken wall")
+    page.get_by_label("Filter").fill('{"year": {"$gte": 2020}}')
+    page.get_by_role("button", name="Add a search").click()
+    expect(words.last).to_have_value("repairing a broken wall")
+    page.keyboard.press("Enter")
+    expect(ids(page)).to_have_text(["wall", "soup"])
+    expect(page.locator("#points .distance")).to_have_text(["2", "0"])
+    expect(page.locator("#funnel .funnel").first).to_contain_text(re.compile(r"Points\s*3.*Matching\s*2"))
+
+
 def test_an_address_follows_an_alias_to_collections_that_have_no_vector(page, server, database):
     database.create_collection("bare", fields={})
     database.create_collection("words", fields={"text": {"type": "text"}}).upsert(

@@ -76,7 +76,7 @@ def read(file: Input) -> Source:
     opening = _read_line(file, stream)
     metadata = Metadata.from_json(opening.get(KEY), file.name)
     fields = valued(metadata.fields)
-    sized = fields | (
+    sized = metadata.columns | (
         {VECTOR: {"type": "dense", "dim": metadata.width}} if metadata.fields is not None else {}
     )
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from annservice.core.errors import InvalidInput
 from annservice.core.scalars import shown
-from annservice.formats.fields import FIELDS, Asked, Definitions, valued, width_of
+from annservice.formats.fields import FIELDS, Asked, marks_of, valued, width_of
 from annservice.formats.inputs import Input
 from annservice.formats.metadata import Metadata
 from annservice.formats.tabular.field_values import definition_of, to_value
@@ -16,6 +16,7 @@ from annservice.formats.tabular.paths import changed_at, value_at
 from annservice.formats.tabular.profiles import Column
 from annservice.formats.tabular.selection import column_at, pick, span
 from annservice.formats.tabular.values import MISSING, is_absent, to_numbers
+from annservice.model.requests import VECTOR
 
 
 class FieldColumn(NamedTuple):
@@ -34,11 +35,11 @@ class FieldColumn(NamedTuple):
         return np.frombuffer(to_numbers(parts, self.columns[0].decimal_mark), np.float32)
 
 
-def field_columns(file: Input, columns: list[Column], recorded: Definitions | None) -> dict[str, FieldColumn]:
+def field_columns(file: Input, columns: list[Column], recorded: Metadata | None) -> dict[str, FieldColumn]:
     if file.fields is None or not file.has_vectors:
         return {}
     found = {}
-    for name, definition in valued(recorded).items():
+    for name, definition in recorded.columns.items() if recorded else ():
         if (holder := next((column for column in columns if column.name == FIELDS), None)) is None:
             raise file.invalid(f"is an export that has lost its column {FIELDS!r}. Export it again.")
         found[name] = FieldColumn([holder.inner(name)], definition)
@@ -49,16 +50,18 @@ def implied_record(file: Input, columns: list[Column]) -> Metadata | None:
     """Points as REST spells them, such as the later lines of an export, fill a collection that has their fields."""
     if file.fields is None or file.fields.known is None or not file.has_vectors:
         return None
-    known = valued(file.fields.known)
+    known, embeds = valued(file.fields.known), file.fields.known_embeds
+    names = known.keys() | marks_of(embeds)
     holders = [column for column in columns if column.name == FIELDS and column.present]
-    if not holders or not all(isinstance(x, dict) and x.keys() <= known.keys() for x in holders[0].present):
+    if not holders or not all(isinstance(x, dict) and x.keys() <= names for x in holders[0].present):
         return None
-    return Metadata(file.fields.dim, fields={name: _shape_of(each) for name, each in known.items()})
+    fields = {name: _shape_of(each) | {"embed": embeds.get(name)} for name, each in known.items()}
+    return Metadata(file.fields.dim, fields=fields, settings={"embed": embeds.get(VECTOR)})
 
 
 def text_columns(file: Input, columns: list[Column]) -> dict[str, Column]:
     """A text that is in none of them may yet be within a column `payload`, or in a second file."""
-    texts = file.fields.texts if file.fields else {}
+    texts = file.fields.sources if file.fields else {}
     return {name: column for name, wanted in texts.items() if (column := find(file, columns, wanted))}
 
 

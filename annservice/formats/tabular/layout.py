@@ -31,7 +31,7 @@ class Layout:
     """With `in_one_cell`, `vector` is the one column whose cells hold `dim` numbers each.
 
     `texts` and `objects` are the columns of --text-columns and --json-columns. `fields` and `sources`
-    are those of --field and --text-field, and beside such fields a row `may_lack_vector`.
+    are those of --field, and of --text-field and --embed. Beside such fields a row `may_lack_vector`.
     """
 
     id: Column | None
@@ -60,7 +60,7 @@ def find_layout(file: Input, columns: list[Column], named: bool, recorded: Metad
         recorded = None
     recorded = recorded or implied_record(file, columns)
     fields, sources = (
-        field_columns(file, columns, recorded.fields if recorded else None),
+        field_columns(file, columns, recorded),
         text_columns(file, columns),
     )
     may_lack_vector = not file.needs_vectors or bool(recorded and file.fields)
@@ -82,7 +82,7 @@ def find_layout(file: Input, columns: list[Column], named: bool, recorded: Metad
         infer = roles.vector_columns if file.needs_vectors else _optional_vector
         vector = infer(file, roles.without(free, texts + objects), named, bool(ids))
     if not (vector := vector or []) and not may_lack_vector:
-        fix = ", or to search words, --text-field" * (file.fields is not None)
+        fix = ", or to search words, --embed or --text-field" * (file.fields is not None)
         raise file.invalid(
             f"has no column of vectors or numbers among {listed(names)}. Pass --vector-column{fix}."
         )
@@ -112,6 +112,8 @@ def _optional_vector(file: Input, free: list[Column], named: bool, has_id: bool)
     # A column that is named like another field of the collection is not meant for this one.
     others = valued(file.fields.known if file.fields else None)
     free = [column for column in free if column.name not in others and not _is_plain_object(column)]
+    if file.fields and file.fields.embeds_vector:
+        return [each for each in free if each.holds_vectors and plain(each.name) in VECTOR_NAMES][:1]
     found = roles.vector_columns(file, free, named, has_id, is_optional=True)
     # The vectors may start only after the sample.
     found = (

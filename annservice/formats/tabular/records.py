@@ -14,6 +14,7 @@ from annservice.formats.tabular.profiles import Column
 from annservice.formats.tabular.rows import Parsed, Row, gathered, wrong_length
 from annservice.formats.tabular.values import BadCell, is_absent, text_to_id, to_id, to_numbers
 from annservice.formats.tabular.vectors import to_vector
+from annservice.model.names import NAME
 
 _FLOAT_ID = re.compile(r"\s*(?:\d{1,15}\.0)?\s*", re.ASCII)
 
@@ -45,6 +46,8 @@ class Table:
     def source(self, items: Iterator[Row | BadRow]) -> Source:
         layout = self.layout
         texts = {name: {"type": "text", "source": column.name} for name, column in layout.sources.items()}
+        # An export's marks of embedded values are read like fields, but are none.
+        fields = {name: each for name, each in layout.fields.items() if NAME.fullmatch(name)}
         return Source(
             self._file,
             layout.dim,
@@ -53,8 +56,8 @@ class Table:
             id_column=layout.id.name if layout.id else None,
             vector_columns=[column.name for column in layout.vector],
             payload_columns=[column.name for column in layout.payload],
-            fields={name: each.definition for name, each in layout.fields.items()} | texts,
-            field_columns={name: [c.name for c in each.columns] for name, each in layout.fields.items()},
+            fields={name: each.definition for name, each in fields.items()} | texts,
+            field_columns={name: [c.name for c in each.columns] for name, each in fields.items()},
         )
 
     def chunks(self, items: Iterable[Row | BadRow]) -> Iterator[Chunk | BadRow]:

@@ -11,7 +11,7 @@ import orjson
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from annservice.formats.fields import FIELDS, valued
+from annservice.formats.fields import FIELDS
 from annservice.formats.metadata import KEY, Metadata, written_dtype
 from annservice.model.records import Batch
 
@@ -61,7 +61,7 @@ def _table(batch: Batch, metadata: Metadata) -> Any:
     elif metadata.dim:
         columns["vector"] = _column(batch.vectors, {"type": "dense", "metric": metadata.metric})
     columns["payload"] = pa.array([orjson.dumps(each).decode() for each in batch.payloads or ()], pa.string())
-    if fields := valued(metadata.fields):
+    if fields := metadata.columns:
         parts = [_column((batch.fields or {}).get(name, []), each) for name, each in fields.items()]
         columns[FIELDS] = pa.StructArray.from_arrays(parts, list(fields))
     if len(kinds) > 1:

@@ -9,6 +9,8 @@ export function fieldsOf({ settings, vector, fields, index, audit }) {
   return settings.dim ? [{ name: "vector", type: "dense", ...settings, index, audit, ...vector }, ...further] : further;
 }
 
+export const takesWords = (field) => Boolean(field?.source ?? field?.embed);
+
 export const dimensionsOf = ({ dim, projection }) =>
   count(dim) + (projection ? ` → ${count(projection.dim)}, ${projection.kind}` : "");
 
@@ -25,8 +27,9 @@ export function indexOf({ index }) {
 }
 
 function typeOf(field) {
-  const { type, dim, metric, source, language, idf } = field;
-  const details = [source && `from ${source}`, language, idf && "idf", dim && `dim ${dimensionsOf(field)}`, metric];
+  const { type, dim, metric, embed, source = embed?.source, language, idf } = field;
+  const origin = source && `from ${source}${embed ? ` by ${embed.model}` : ""}`;
+  const details = [origin, language, idf && "idf", dim && `dim ${dimensionsOf(field)}`, metric];
   return [type, ...details].filter(Boolean).join(", ");
 }
 

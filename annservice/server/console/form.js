@@ -1,11 +1,12 @@
 // The search form: one row for each search, and the options that they share.
 
 import { byId, fill, html } from "./dom.js";
+import { takesWords } from "./fields.js";
 import { counted, plain } from "./format.js";
 
 const MOST_SEARCHES = 8;
 const HINTS = {
-  dense: ({ dim }) => counted(dim, "number"),
+  dense: ({ dim, embed }) => (embed ? `a sentence, or a JSON list of ${counted(dim, "number")}` : counted(dim, "number")),
   multi: ({ dim }) => `a JSON list of vectors, each of ${counted(dim, "number")}`,
   sparse: () => '{"indices": [7], "values": [0.5]}',
   text: () => "",
@@ -64,8 +65,11 @@ function addRow() {
   row.byPoint.name = row.byQuery.name = `by-${rowsMade++}`;
   offerFields(row);
   row.field.value = (fields.find((field) => !rows.map(fieldOf).includes(field)) ?? fields[0])?.name;
-  const preferWords = () => (row.byQuery.checked ||= fieldOf(row)?.type === "text");
+  const preferWords = () => (row.byQuery.checked ||= takesWords(fieldOf(row)));
   preferWords();
+  // A hybrid search usually looks for the same words in each field.
+  const withWords = rows.find((other) => takesWords(fieldOf(other)));
+  if (withWords && takesWords(fieldOf(row))) row.query.value = withWords.query.value;
   row.field.addEventListener("change", preferWords);
   row.query.addEventListener("keydown", (event) => {
     if (event.key !== "Enter" || event.shiftKey) return;
@@ -99,7 +103,7 @@ function showWhatApplies() {
   for (const [at, row] of fields.length ? rows.entries() : []) {
     const field = fieldOf(row);
     row.element.ariaLabel = `Search ${at + 1}`;
-    row.kind.textContent = field.type === "text" ? "Words" : "Vector";
+    row.kind.textContent = takesWords(field) ? "Words" : "Vector";
     row.queryName.textContent = `Query ${row.kind.textContent.toLowerCase()}`;
     row.query.placeholder = HINTS[field.type](field);
     show(row.field, fields.length > 1);

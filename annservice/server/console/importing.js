@@ -97,7 +97,7 @@ async function importFile(name) {
 
 const reportInWords = ({ name, rows, replaced, skipped, bad_rows: [firstBad], files: [file] }) =>
   [
-    `Imported ${counted(rows, "row")} of ${counted(file.dim, "dimension")} into ${name}.`,
+    `Imported ${counted(rows, "row")}${file.dim ? ` of ${counted(file.dim, "dimension")}` : ""} into ${name}.`,
     replaced && `They replaced ${counted(replaced, "point")}.`,
     skipped && `Skipped ${counted(skipped, "bad row")}. The first: ${firstBad}`,
     ...file.notes,

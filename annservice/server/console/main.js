@@ -95,7 +95,7 @@ function noticeFor(name, info) {
   if (collections.length) return { title: `There is no collection ${name}`, text: "Choose one from the list." };
   return {
     title: "No collections yet",
-    text: "Import a file of vectors to make one, or run `annservice demo` to explore a ready-made collection.",
+    text: "Import a file of vectors or texts to make one, or run `annservice demo` to explore a ready-made collection.",
   };
 }
 

@@ -8,7 +8,7 @@ export function readRequest(inputs, searches) {
   const promise = { eps: optional(inputs.eps), delta: optional(inputs.delta), guarantee: inputs.guarantee.value };
   const listed = searches.map(({ field, point, text }) => ({
     field: field.name,
-    vector: text === undefined ? { id: point } : PARSERS[field.type](text),
+    vector: text === undefined ? { id: point } : PARSERS[field.embed && !LIST_OF_NUMBERS.test(text) ? "text" : field.type](text),
     ...(field.type === "dense" && promise),
   }));
   const shared = {
@@ -23,6 +23,8 @@ export function readRequest(inputs, searches) {
   const weighted = listed.map((search, at) => ({ ...search, weight: searches[at].weight }));
   return ["query", { searches: weighted, fusion: inputs.fusion.value, ...shared }];
 }
+
+const LIST_OF_NUMBERS = /^\[[\d\s.e+-]+,[\d\s,.e+-]+\]$/i;
 
 const PARSERS = {
   dense: parseVector,

@@ -87,7 +87,7 @@ function search() {
       else present("No hits", "No stored point matches.", []);
       byId("browse").hidden = false;
       drawPicture(hits, vectors, field.metric);
-      drawFunnels(explain, searches.map((each) => each.field), hits.length);
+      drawFunnels(explain, searches.map((each) => each.field), Boolean(request.filter), hits.length);
     };
   });
 }

@@ -49,7 +49,7 @@ def add_routes(api: Api) -> None:
     async def import_file(request: Request, name: Name) -> Response:
         """Start a job that imports the file in the body, all or nothing. It creates a missing collection."""
         database, options = service.database, dict(request.query_params)
-        for option in options.keys() & {"field", "text_field"}:
+        for option in options.keys() & {"field", "text_field", "embed"}:
             options[option] = "\n".join(request.query_params.getlist(option))
         check_name(name)
         format = check_choice("format", options.pop("format", None), list(FORMAT_NAMES))
