@@ -10,6 +10,7 @@ from annservice.model.filters import ParsedFilter, parse_filter
 from annservice.model.payloads import encode_payload
 from annservice.model.records import Id, Payload
 from annservice.model.requests import MAX_FIELDS, VECTOR, Delete, EditPayload
+from annservice.model.wire import check_growth
 from annservice.server.qdrant.documents import (
     Document,
     check_list,
@@ -24,6 +25,7 @@ from annservice.server.qdrant.ids import require_points, stored_ids
 from annservice.server.qdrant.paths import excluding, merged, parse_path, parse_tree
 from annservice.server.qdrant.vectors import AnyField, by_name, named_field, read_value
 from annservice.store import editing
+from annservice.store.fields.dense import DenseField
 from annservice.store.open_collection import OpenCollection
 from annservice.store.write.batches import check_values
 
@@ -40,10 +42,11 @@ def carry_out(operation: Operation, collection: OpenCollection, body: Document) 
 
 
 def batch(collection: OpenCollection, body: Document) -> list[Document]:
-    writes = []
-    for each, place in placed(members(body, "the body", (), "operations")["operations"], "operations"):
-        name, operand = only_member(each, place, _OPERATIONS)
-        writes.append(_OPERATIONS[name](collection, operand))
+    listed = members(body, "the body", (), "operations")["operations"]
+    operations = [only_member(*each, _OPERATIONS) for each in placed(listed, "operations")]
+    bringing = (operand for name, operand in operations if name in ("upsert", "update_vectors"))
+    _check_growth(collection, sum(map(_points_in, bringing)))
+    writes = [_OPERATIONS[name](collection, operand) for name, operand in operations]
     results = []
     for write in writes:
         write()
@@ -58,6 +61,7 @@ def upsert(collection: OpenCollection, body: object) -> Write:
     )
     if ("points" in given) == ("batch" in given):
         raise InvalidInput("An upsert takes either points or a batch. Pass exactly one of them.")
+    _check_growth(collection, _points_in(given))
     payloads: object
     if "points" in given:
         points = [members(*each, ("payload",), "id", "vector") for each in placed(given["points"], "points")]
@@ -139,6 +143,21 @@ def _some(items: list[Any], name: str) -> list[Any]:
     return items
 
 
+def _points_in(operation: object) -> int:
+    """One of the wrong shape has none, and is refused later."""
+    match operation:
+        case {"points": list(points)} | {"batch": {"ids": list(points)}}:
+            return len(points)
+    return 0
+
+
+def _check_growth(collection: OpenCollection, points: int) -> None:
+    dense = (field for field in collection.fields.values() if isinstance(field, DenseField))
+    check_growth(
+        points, sum(each.definition.settings.dim for each in dense if each.embed or each.input.is_projected)
+    )
+
+
 def _transposed(points: list[Document]) -> Document:
     names = {name: None for vectors in points for name in vectors}
     if len(names) > MAX_FIELDS + 1:
@@ -150,9 +169,10 @@ def _columns(collection: OpenCollection, vectors: Document) -> dict[AnyField, li
     columns = {}
     for name, values in vectors.items():
         field, place = named_field(collection, name), f"vectors[{name!r}]" if name else "vectors"
+        _check_growth(collection, len(check_list(values, place)))
         columns[field] = [
             None if value is None else read_value(field, value, f"{place}[{row}]")
-            for row, value in enumerate(check_list(values, place))
+            for row, value in enumerate(values)
         ]
     return columns
 

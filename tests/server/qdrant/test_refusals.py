@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from qdrant_client import models
 
+import annservice
 from annservice.core.options import MAX_K
 
 DENSE = {"size": 2, "distance": "Dot"}
@@ -124,6 +125,29 @@ def test_an_answer_is_never_cut_short(rest, name):
         len(rest.post(f"{path}/points/query", json=everything | {"query": 0}).json()["result"]["points"])
         == MAX_K
     )
+
+
+def test_a_small_body_may_not_grow_past_the_limit_when_it_is_projected_or_embedded(keyless, rest, name):
+    def statuses(*requests):
+        return {
+            rest.request(method, f"/collections/{name}/{path}", json=body).status_code
+            for method, path, body in requests
+        }
+
+    points = [{"id": id, "vector": {"": SPARSE}} for id in range(1025)]
+    halves = [{"upsert": {"points": points[:500]}}, {"update_vectors": {"points": points[500:]}}]
+    with annservice.connect(keyless.url) as db:
+        db.create_collection(name, dim=1 << 16, projection={"kind": "countsketch", "dim": 1 << 16})
+        assert statuses(("PUT", "points", {"points": points[:1]})) == {200}
+        assert statuses(
+            ("PUT", "points", {"points": points}),
+            ("PUT", "points", {"batch": {"ids": [1], "vectors": {"": [SPARSE] * 1025}}}),
+            ("PUT", "points/vectors", {"points": points}),
+            ("POST", "points/batch", {"operations": halves}),
+        ) == {413}
+        db.drop_collection(name)
+        db.create_collection(name, embed={})
+        assert statuses(("PUT", "points", {"batch": {"ids": [1] * 175_000, "vectors": {}}})) == {413}
 
 
 FILTER = {
