@@ -12,6 +12,7 @@ from annservice.core.concurrency.hurry import afford
 from annservice.core.errors import InvalidInput, NotFound, TooLarge
 from annservice.core.scalars import check_choice, check_flag, check_number, shown
 from annservice.model.names import check_name
+from annservice.model.ragged import MAX_VECTORS
 from annservice.model.ranking import by_distribution, by_reciprocal_rank
 from annservice.model.records import Id
 from annservice.server.qdrant.documents import (
@@ -30,6 +31,7 @@ from annservice.server.qdrant.records import value_in
 from annservice.server.qdrant.vectors import UNNAMED, AnyField, named_field, read_value, value_writer
 from annservice.store import LocalDatabase
 from annservice.store.fields.dense import DenseField
+from annservice.store.fields.multi import MultiField
 from annservice.store.fields.sparse import SparseField
 from annservice.store.open_collection import OpenCollection
 from annservice.store.query.fetching import stored_row
@@ -159,11 +161,15 @@ class StageReader:
         sides = {side: check_list(asked.get(side, []), side) for side in ("positive", "negative")}
         if not sides["positive"] or sum(map(len, sides.values())) > MAX_EXAMPLES:
             raise InvalidInput(f"recommend needs a positive example, and takes {MAX_EXAMPLES:,} in all.")
-        positive, negative = ([self._vector(field, v, given, side) for v in sides[side]] for side in sides)
-        for vector in (*positive, *negative):
-            field.check_query(vector, "An example")
-        weighted = [((2 if negative else 1) / len(positive), vector) for vector in positive]
-        weighted += [(-1 / len(negative), vector) for vector in negative]
+        totals = {"positive": 2 if sides["negative"] else 1, "negative": -1}
+        weighted: list[tuple[float, Any]] = []
+        for side, examples in sides.items():
+            for example in examples:
+                field.check_query(vector := self._vector(field, example, given, side), "An example")
+                weighted.append((totals[side] / len(examples), vector))
+                # The query will have all their vectors, and each id may bring a thousand.
+                if isinstance(field, MultiField) and sum(len(each) for _, each in weighted) > MAX_VECTORS:
+                    raise TooLarge(f"The examples have more than {MAX_VECTORS:,} vectors in all. Pass fewer.")
         if isinstance(field, SparseField):
             return _sparse_sum(weighted)
         if any(isinstance(vector, dict) for _, vector in weighted):

@@ -127,6 +127,12 @@ def test_an_answer_is_never_cut_short(rest, name):
     )
 
 
+def test_examples_are_refused_as_soon_as_they_hold_too_many_vectors(send):
+    missing = 404
+    answer = send("POST ~/points/recommend", {"positive": [[[1, 1]] * 1024, 1, missing], "using": "m"})
+    assert (answer.status_code, "1,024 vectors in all" in answer.text) == (413, True)
+
+
 def test_a_small_body_may_not_grow_past_the_limit_when_it_is_projected_or_embedded(keyless, rest, name):
     def statuses(*requests):
         return {
