@@ -21,8 +21,8 @@ from annservice.store.open_collection import OpenCollection
 from annservice.store.snapshot import Snapshot
 from annservice.store.spooling import Spool
 from annservice.store.write.field_change import FieldChange
+from annservice.store.write.renewing import TEXTS_AT_ONCE
 
-_PAYLOADS_AT_ONCE = 1024
 _MOST_ROUNDS = 8
 _FEW_TO_EMBED = 16
 
@@ -87,7 +87,7 @@ class _Filling:
             spool.build()
         self._late = FieldChange(field, FieldSnapshot(tuple(map(Part.of, spool.segments)), 0))
         for _ in range(_MOST_ROUNDS):
-            if self._catch_up() <= (_FEW_TO_EMBED if field.embed else _PAYLOADS_AT_ONCE):
+            if self._catch_up() <= (_FEW_TO_EMBED if field.embed else TEXTS_AT_ONCE):
                 break
 
     def finished(self) -> FieldChange:
@@ -107,12 +107,10 @@ class _Filling:
         return len(written)
 
     def _columns(self, snapshot: Snapshot, serials: Array) -> Iterator[tuple[Array, Column]]:
-        for start in range(0, len(serials), _PAYLOADS_AT_ONCE):
-            some = serials[start : start + _PAYLOADS_AT_ONCE]
-            yield (
-                some,
-                self.field.from_payloads(snapshot.payloads(self._collection.catalog.reader, some.tolist())),
-            )
+        for some, payloads in snapshot.payloads_in_pieces(
+            self._collection.catalog.reader, serials, TEXTS_AT_ONCE
+        ):
+            yield some, self.field.from_payloads(payloads)
 
 
 def _commit(collection: OpenCollection, new: NewField, records: dict[str, bytes], filling: _Filling) -> None:

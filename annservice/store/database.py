@@ -20,7 +20,7 @@ from annservice.store.holds import Hold
 from annservice.store.importing import import_into
 from annservice.store.jobs import Work
 from annservice.store.maintenance import backups
-from annservice.store.manager import CollectionManager, StorageFactory, is_closed
+from annservice.store.manager import CollectionManager, StorageFactory, database_closed
 from annservice.store.names import EditAliases
 from annservice.store.open_collection import OpenCollection
 from annservice.store.sharing import Share
@@ -68,26 +68,26 @@ class LocalDatabase(Database):
     def create_or_get(
         self, name: str, dim: int, metric: str = "l2", **settings: Unpack[CreateKeywords]
     ) -> tuple[LocalCollection, bool]:
-        """`create_collection` with `exist_ok`, which also says whether the collection is new."""
+        """`create_collection` with `exist_ok`, and whether the collection is new. The first release had it."""
         created = self.create(name, {"dim": dim, "metric": metric, **settings}, exist_ok=True)
         return self.collection(name), created
 
     def create(self, name: str, settings: dict[str, Any], exist_ok: bool) -> bool:
         """False if the collection was there already."""
-        return self._held().create(name, settings, exist_ok)
+        return self._usable_manager().create(name, settings, exist_ok)
 
     def collection(self, name: str) -> LocalCollection:
         self.hold(check_name(name)).close()
         return LocalCollection(name, self.hold, self._manager.jobs)
 
     def collections(self) -> list[str]:
-        return sorted(self._held().names.collections)
+        return sorted(self._usable_manager().names.collections)
 
     def drop_collection(self, name: str) -> None:
-        self._held().drop(name)
+        self._usable_manager().drop(name)
 
     def aliases(self) -> dict[str, str]:
-        return self._held().names.listed_aliases()
+        return self._usable_manager().names.listed_aliases()
 
     def set_alias(self, alias: str, name: str) -> None:
         new = {check_name(alias, "alias"): check_name(name)}
@@ -102,21 +102,21 @@ class LocalDatabase(Database):
 
     def change_aliases(self, edit: EditAliases) -> None:
         """`edit` changes `{alias: name}` in place. All of its changes take effect at once, or none."""
-        self._held().names.change_aliases(edit)
+        self._usable_manager().names.change_aliases(edit)
 
     def summary(self, name: str) -> Summary:
         """A collection's info and work, without keeping it open."""
-        return self._held().summary(name)
+        return self._usable_manager().summary(name)
 
     def take_notes(self) -> notes.Notes:
         """What a read-only connection's searches have shown since the last call, for the writer's `add_notes`."""
-        return list(notes.take_notes(self._held()))
+        return list(notes.take_notes(self._usable_manager()))
 
     def add_notes(self, taken: notes.Notes) -> None:
-        notes.add_notes(self._held(), taken)
+        notes.add_notes(self._usable_manager(), taken)
 
     def verify_in_background(self) -> None:
-        self._held().verify_in_background()
+        self._usable_manager().verify_in_background()
 
     def import_batches(
         self, name: str, batches: Iterable[Batch], create: dict[str, Any] | None = None
@@ -125,7 +125,7 @@ class LocalDatabase(Database):
 
         `create` holds `create_collection`'s arguments. A new collection appears only once it is optimized.
         """
-        manager, rows = self._held(), 0
+        manager, rows = self._usable_manager(), 0
 
         def fill(collection: OpenCollection) -> None:
             nonlocal rows
@@ -139,27 +139,29 @@ class LocalDatabase(Database):
 
     def start_job(self, work: Work) -> Job:
         """Run `work` in the background. It is given a function to report its progress to."""
-        return self._held().jobs.start(work)[0]
+        return self._usable_manager().jobs.start(work)[0]
 
     def job(self, id: str) -> Job:
-        return self._held().jobs.get(id)
+        return self._usable_manager().jobs.get(id)
 
     def scratch_folder(self) -> Path:
         """A place for temporary files, which the next start does not keep."""
-        return self._held().scratch_folder()
+        return self._usable_manager().scratch_folder()
 
     def check(self, repair: bool = False) -> dict[str, Any]:
-        return self._held().check(check_flag("repair", repair))
+        return self._usable_manager().check(check_flag("repair", repair))
 
     def backup(self, destination: str) -> None:
-        manager, folder = self._held(), Path(destination).expanduser().resolve()
+        manager, folder = self._usable_manager(), Path(destination).expanduser().resolve()
         if manager.layout and manager.layout.manages(folder):
             raise InvalidInput(f"{folder} lies among the database's own files. Pass a folder elsewhere.")
         backups.write_folder(backups.Contents(manager.names), self._files_of, folder)
 
     def backup_tar(self) -> Iterator[bytes]:
         """What `backup` writes, as a tar."""
-        return backups.stream_tar(backups.Contents(self._held().names), self._files_of, self.scratch_folder())
+        return backups.stream_tar(
+            backups.Contents(self._usable_manager().names), self._files_of, self.scratch_folder()
+        )
 
     def close(self) -> None:
         if self._manager.forked:
@@ -170,16 +172,16 @@ class LocalDatabase(Database):
         self._share.give_up()
         self._finalizer.detach()
 
-    def _held(self) -> CollectionManager:
+    def _usable_manager(self) -> CollectionManager:
         if self._closed:
-            raise is_closed()
+            raise database_closed()
         self._manager.check_open()
         return self._manager
 
     def hold(self, name: str) -> Hold:
         """The collection that has this name or alias, for one call."""
         if self._closed:
-            raise is_closed()
+            raise database_closed()
         return self._manager.hold(name)
 
     def opened(self, name: str) -> OpenCollection:
@@ -188,4 +190,4 @@ class LocalDatabase(Database):
 
     def _files_of(self, name: str, staging: Path, stack: ExitStack) -> list[BinaryIO]:
         """Through the connection, so that a tar keeps it from being collected."""
-        return self._held().files_of(name, staging, stack)
+        return self._usable_manager().files_of(name, staging, stack)

@@ -28,7 +28,7 @@ from annservice.store.disk.aliases import FILE_NAME as ALIASES_FILE
 from annservice.store.disk.catalog import Catalog, Ledger
 from annservice.store.disk.folder import DataFolder, Layout
 from annservice.store.disk.recovery import recover
-from annservice.store.fields.field import MakeStorage
+from annservice.store.fields.row_store import MakeStorage
 from annservice.store.fields.schema import Schema
 from annservice.store.holds import Entry, Hold
 from annservice.store.jobs import Jobs
@@ -138,7 +138,7 @@ class CollectionManager:
             self.jobs.finish()
             self._closed = True
             self._verifier.stop()
-            self.cache.close(is_closed())
+            self.cache.close(database_closed())
             if self.folder:
                 self.folder.lock.release()
             self._remove_temporary()
@@ -161,7 +161,7 @@ class CollectionManager:
 
     def check_open(self) -> None:
         if self._closed:
-            raise is_closed()
+            raise database_closed()
         if self.forked and self.folder:
             raise Conflict(
                 f"The data folder {self.folder.path} belongs to the process that this one was forked from. "
@@ -217,7 +217,7 @@ class CollectionManager:
                     recover(catalog, folder)
                 return OpenCollection(name, catalog, folder, self._storage_of(name))
             except BaseException:
-                catalog.close(is_closed())
+                catalog.close(database_closed())
                 raise
 
     def _storage_of(self, name: str) -> MakeStorage:
@@ -306,5 +306,5 @@ def _report(name: str, problems: list[str], repaired: list[str]) -> dict[str, An
     return {"name": name, "ok": not problems, "problems": problems, "repaired": repaired}
 
 
-def is_closed() -> Unavailable:
+def database_closed() -> Unavailable:
     return Unavailable("The database has been closed. Connect again.")

@@ -107,7 +107,7 @@ class Names:
             if name in self.aliases:
                 raise Conflict(f"{name!r} is an alias of {self.aliases[name]!r}. Remove it with drop_alias.")
             self.check_exists(name)
-            for alias in (alias for alias, target in self.aliases.items() if target == name):
+            if alias := next((alias for alias, target in self.aliases.items() if target == name), None):
                 raise Conflict(
                     f"Collection {name!r} has the alias {alias!r}. Drop that, or set it to another."
                 )

@@ -5,7 +5,7 @@ starts the next. A reader corrects what SQLite gave it from its own revision and
 freed with its last reader.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -78,6 +78,14 @@ class Snapshot(NamedTuple):
 
     def payloads(self, connection: Connection, serials: Sequence[int]) -> list[Payload]:
         return list(map(orjson.loads, self._texts(connection, serials)))
+
+    def payloads_in_pieces(
+        self, connection: Connection, serials: Array, most: int = points.ROWS_AT_ONCE
+    ) -> Iterator[tuple[Array, list[Payload]]]:
+        """Some of the serials at a time, each with their payloads."""
+        for start in range(0, len(serials), most):
+            some = serials[start : start + most]
+            yield some, self.payloads(connection, some.tolist())
 
     def answered_payloads(
         self, connection: Connection, serials: Sequence[int], keys: bool | tuple[str, ...], decode: Decode
@@ -153,8 +161,8 @@ class Snapshot(NamedTuple):
     ) -> Array:
         """Those of the points whose payloads meet a condition."""
         kept = []
-        for some in points.chunks(serials.tolist()):
-            for serial, payload in zip(some, self.payloads(connection, some), strict=True):
+        for some, payloads in self.payloads_in_pieces(connection, serials):
+            for serial, payload in zip(some.tolist(), payloads, strict=True):
                 among = {each for each in members if serial in members[each]}
                 if holds(condition, payload, among, self.schema.languages):
                     kept.append(serial)

@@ -143,6 +143,11 @@ def _payloads_statement(count: int) -> str:
     )
 
 
+def sound_payloads(connection: Connection, serials: Sequence[int]) -> list[bytes]:
+    """Those of living points, in their order."""
+    return in_order(read_payloads(connection, serials), serials)
+
+
 def in_order(payloads: dict[int, bytes], serials: Sequence[int]) -> list[bytes]:
     """Every live point has a payload, so one that `read_payloads` left out is damaged."""
     try:

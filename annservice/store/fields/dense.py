@@ -34,7 +34,8 @@ from annservice.store.disk.catalog import Ledger, encoded
 from annservice.store.disk.field_store import FieldStore
 from annservice.store.fields.dense_definition import Definition
 from annservice.store.fields.encoder import encoders
-from annservice.store.fields.field import Column, Field, Known, MakeStorage
+from annservice.store.fields.field import Column, Field, Known
+from annservice.store.fields.row_store import MakeStorage
 from annservice.store.fields.vector_input import VectorInput
 
 _DISTORTION_DELTA = 0.01

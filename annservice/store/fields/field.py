@@ -1,4 +1,4 @@
-"""The one interface of a collection's fields. What it leaves as it is suits a field whose answers are exact."""
+"""The one interface of a collection's fields. Its defaults suit a field whose answers are exact."""
 
 import json
 from abc import ABC, abstractmethod
@@ -23,9 +23,7 @@ from annservice.model.records import Payload
 from annservice.store.disk.catalog import encoded
 from annservice.store.disk.field_store import FieldStore
 from annservice.store.fields.counters import SearchCounters
-from annservice.store.fields.row_store import MakeStorage, RowStore
-
-__all__ = ["EXACT", "Column", "Definition", "Field", "MakeStorage", "PlainDefinition", "Ranking", "objects"]
+from annservice.store.fields.row_store import RowStore
 
 EXACT = Promise(0.0, 0.0, "proven")
 Known = dict[tuple[str, str], Array]

@@ -10,8 +10,8 @@ from annservice.core.inverted.segment import InvertedCodec
 from annservice.core.segments.segment import Part
 from annservice.kernels.twins import inverted_searcher
 from annservice.store.disk.field_store import FieldStore
-from annservice.store.fields.field import MakeStorage
 from annservice.store.fields.ragged import RaggedField, Searcher
+from annservice.store.fields.row_store import MakeStorage
 
 
 class InvertedField(RaggedField):

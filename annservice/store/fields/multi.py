@@ -18,8 +18,9 @@ from annservice.kernels.blas import serial_blas
 from annservice.model.ragged import MAX_VECTORS, MultiInput
 from annservice.model.wire import vector_from_json
 from annservice.store.disk.field_store import FieldStore
-from annservice.store.fields.field import MakeStorage, PlainDefinition, objects
+from annservice.store.fields.field import PlainDefinition, objects
 from annservice.store.fields.ragged import ExactRanking, RaggedField, RaggedSnapshot
+from annservice.store.fields.row_store import MakeStorage
 from annservice.store.limits import MAX_COORDINATES
 
 

@@ -14,8 +14,9 @@ from annservice.core.segments.snapshot import Snapshot
 from annservice.model.ragged import INDICES, SparseInput
 from annservice.model.wire import vector_from_json
 from annservice.store.disk.field_store import FieldStore
-from annservice.store.fields.field import MakeStorage, PlainDefinition, objects
+from annservice.store.fields.field import PlainDefinition, objects
 from annservice.store.fields.inverted import InvertedField
+from annservice.store.fields.row_store import MakeStorage
 
 
 class SparseField(InvertedField):

@@ -21,8 +21,9 @@ from annservice.model.ragged import TextInput
 from annservice.model.records import Payload
 from annservice.model.terms import strings_at
 from annservice.store.disk.field_store import FieldStore
-from annservice.store.fields.field import Column, Definition, Known, MakeStorage, PlainDefinition
+from annservice.store.fields.field import Column, Definition, Known, PlainDefinition
 from annservice.store.fields.inverted import InvertedField
+from annservice.store.fields.row_store import MakeStorage
 
 _BATCH_CHARACTERS = 1 << 20
 _WORK_OF_AN_ASCII_CHARACTER, _WORK_OF_A_CHARACTER = 1 << 13, 1 << 15

@@ -79,7 +79,7 @@ def problems_in(catalog: Catalog, make_storage: MakeStorage, in_memory: Mapping[
             files.edited_since(catalog, catalog.ledger.edits_logged_from)
         serials = points.load_ids(catalog.writer, catalog.ledger).serials.values
         for some in points.chunks(serials.tolist()):
-            points.in_order(points.read_payloads(catalog.writer, some), some)
+            points.sound_payloads(catalog.writer, some)
         sound = [field for field in fields if segments.keys() >= set(field.store.ledger.segments)]
         parts = {field.name: field.parts(serials, segments.__getitem__) for field in sound}
         if len(sound) == len(fields):
@@ -132,11 +132,10 @@ def _is_damaged(row_store: RowStore[Any, Any], serials: Array) -> bool:
 
 
 def _text_rows(field: TextField, serials: Array) -> Iterator[Rows]:
-    connection = field.store.catalog.reader
     for start in range(0, len(serials), _TEXTS_IN_A_SEGMENT):
         held, values = [], []
         for some in points.chunks(serials[start : start + _TEXTS_IN_A_SEGMENT]):
-            stored = points.in_order(points.read_payloads(connection, listed := some.tolist()), listed)
+            stored = points.sound_payloads(field.store.catalog.reader, some.tolist())
             column = field.from_payloads(list(map(orjson.loads, stored)))
             held.append(some[column.present])
             values.append(column.values)

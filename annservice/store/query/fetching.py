@@ -26,7 +26,7 @@ from annservice.store.limits import check_payload_bytes
 from annservice.store.open_collection import OpenCollection
 from annservice.store.payload.selection import Selection
 from annservice.store.payload.values import first_in_order, most_frequent
-from annservice.store.query.field_values import answered_values, column_of, embedded_in
+from annservice.store.query.field_values import answered_values, embedded_in, values_in
 from annservice.store.snapshot import Decode, Snapshot
 
 _SORTED_MATCHES = 4096
@@ -180,7 +180,7 @@ def _in_pieces(
 ) -> Iterator[tuple[Array, dict[str, Any]]]:
     """Serials with their columns. Values of some types differ widely in size, but any one of them fits."""
     try:
-        yield serials, {field.name: column_of(snapshot, field, serials) for field in fields}
+        yield serials, {field.name: values_in(snapshot, field, serials) for field in fields}
     except TooLarge:
         for half in np.array_split(serials, 2):
             yield from _in_pieces(snapshot, fields, half)

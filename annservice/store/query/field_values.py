@@ -22,7 +22,7 @@ def answered_values(
     check_coordinates(
         len(serials), sum(f.definition.settings.dim for f in fields if isinstance(f, DenseField))
     )
-    columns = {field.name: _plain(column_of(snapshot, field, serials)) for field in fields}
+    columns = {field.name: _plain(values_in(snapshot, field, serials)) for field in fields}
     vectors = columns.pop(schema.vector.name) if schema.vector else nothing
     if not schema.further:
         return vectors, nothing
@@ -41,7 +41,7 @@ def embedded_in(snapshot: Snapshot, serials: Array) -> dict[str, Array]:
     }
 
 
-def column_of(snapshot: Snapshot, field: Field[Any, Any], serials: Array) -> Array | list[Any]:
+def values_in(snapshot: Snapshot, field: Field[Any, Any], serials: Array) -> Array | list[Any]:
     """As `upsert` takes them: an array if each point has a value, and else a list with None in the gaps."""
     state = snapshot.fields[field.name]
     if state.count == snapshot.points or (held := state.holds(serials)).all():

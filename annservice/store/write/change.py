@@ -1,6 +1,6 @@
 """The writes of one transaction: made in the catalog, and noted for the next snapshot."""
 
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Container, Mapping, Sequence
 from itertools import compress
 from typing import Any
 
@@ -83,9 +83,7 @@ class Change:
         changed = np.flatnonzero(column.present | self._holds(given_in(field.name), serials))
         serials, column = serials[changed], column.at(changed.tolist())
         released = serials[~column.present].tolist()
-        payloads = map(
-            orjson.loads, points.in_order(points.read_payloads(self._connection, released), released)
-        )
+        payloads = map(orjson.loads, points.sound_payloads(self._connection, released))
         self._replace(serials, column.filled(field.from_payloads(list(payloads), known)))
 
     def _holds(self, name: str, serials: Array) -> Array:
@@ -131,13 +129,12 @@ class Change:
 
     def edit_payloads(self, ids: list[Id], edit: Callable[[Payload], Payload], known: Known) -> int:
         serials, written = points.find(self._connection, ids)
-        for start in range(0, len(serials), points.ROWS_AT_ONCE):
-            some = serials[start : start + points.ROWS_AT_ONCE]
+        for some, their_ids in zip(points.chunks(serials), points.chunks(written), strict=True):
             old = list(map(orjson.loads, points.in_order(self._remember(some), some)))
             new = list(map(edit, old))
             payloads = [
-                encode_payload(payload, f"The new payload of {shown(written[start + at])}")
-                for at, payload in enumerate(new)
+                encode_payload(payload, f"The new payload of {shown(id)}")
+                for id, payload in zip(their_ids, new, strict=True)
             ]
             renewals = after_edit(self.schema.from_payloads, self._holds, np.array(some), old, new)
             for field, renewed, sources in renewals:
@@ -164,16 +161,14 @@ class Change:
                 held = self._holds(self.schema.named(each.field).name, np.array(serials, np.int64))
                 members[each] = set(compress(keys_of(written), held))
         failed = set()
-        for start in range(0, len(serials), points.ROWS_AT_ONCE):
-            some = slice(start, start + points.ROWS_AT_ONCE)
-            stored = points.in_order(points.read_payloads(self._connection, serials[some]), serials[some])
-            for key, payload in zip(keys_of(written[some]), stored, strict=True):
+        for some, keys in zip(points.chunks(serials), points.chunks(keys_of(written)), strict=True):
+            for key, payload in zip(keys, points.sound_payloads(self._connection, some), strict=True):
                 among = {each for each in members if key in members[each]}
                 if not holds(filter.condition, orjson.loads(payload), among, self.schema.languages):
                     failed.add(key)
         return failed
 
-    def _remember(self, serials: list[int]) -> dict[int, bytes]:
+    def _remember(self, serials: Sequence[int]) -> dict[int, bytes]:
         """Keep payloads that are about to change for the readers that are under way."""
         payloads = points.read_payloads(self._connection, serials)
         for serial, payload in payloads.items():

@@ -20,7 +20,7 @@ Holds = Callable[[str, Array], Array]
 """Whether each of some points has a row in the row store of this name."""
 Renewal = tuple[Field[Any, Any], Array, list[Payload]]
 """A field, some points, and the payloads that their values are to come from."""
-_PAYLOADS_AT_ONCE = 1024
+TEXTS_AT_ONCE = 1024
 
 
 def after_edit(
@@ -46,7 +46,7 @@ def embed_edited(
     def holds(name: str, points: Array) -> Array:
         return snapshot.fields[name].holds(points)
 
-    for some, old in _in_pieces(snapshot, connection, serials):
+    for some, old in snapshot.payloads_in_pieces(connection, serials, TEXTS_AT_ONCE):
         for field, _, new in after_edit(snapshot.schema.embedded, holds, some, old, list(map(edit, old))):
             field.from_payloads(new, known)
 
@@ -56,13 +56,7 @@ def embed_released(
 ) -> None:
     """For points that are about to lose the vector that the caller gave in this field."""
     if given := snapshot.fields.get(given_in(name)):
-        for _, payloads in _in_pieces(snapshot, connection, serials[given.holds(serials)]):
+        for _, payloads in snapshot.payloads_in_pieces(
+            connection, serials[given.holds(serials)], TEXTS_AT_ONCE
+        ):
             snapshot.schema.fields[name].from_payloads(payloads, known)
-
-
-def _in_pieces(
-    snapshot: Snapshot, connection: Connection, serials: Array
-) -> Iterator[tuple[Array, list[Payload]]]:
-    for start in range(0, len(serials), _PAYLOADS_AT_ONCE):
-        some = serials[start : start + _PAYLOADS_AT_ONCE]
-        yield some, snapshot.payloads(connection, some.tolist())
