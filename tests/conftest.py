@@ -40,6 +40,12 @@ def few_queries(monkeypatch):
     monkeypatch.setattr("annservice.core.dense.calibration.validity.MOST_QUERIES", 600)
 
 
+@pytest.fixture
+def no_tables_for_filters(monkeypatch):
+    """For tests that search with no filter, since those tables take a third of a small calibration's time."""
+    monkeypatch.setattr("annservice.core.dense.calibration.measuring.under_filters", lambda *_: [])
+
+
 @pytest.fixture(scope="session")
 def keyless():
     with running_server(

@@ -35,7 +35,7 @@ def test_a_large_delta_misses_some_but_no_more_than_it_says(db, method):
     assert 0 < broken <= most_failures(420, 0.25)
 
 
-def test_the_calibrated_promise_holds(db):
+def test_the_calibrated_promise_holds(db, no_tables_for_filters):
     rows = manifold(np.random.default_rng(2), 9000, 24)
     queries, points = rows[:800], rows[800:]
     collection = imported(db, "c", points, guarantee="calibrated")

@@ -5,6 +5,7 @@ import pytest
 
 import annservice
 from annservice.core.concurrency import hurry
+from annservice.core.dense.calibration import validity
 from annservice.core.dense.plan import Hits
 from annservice.core.dense.searching import run_plan
 from annservice.core.options import CALLS
@@ -15,8 +16,10 @@ def built(request):
     points = np.random.default_rng(3).standard_normal((3001, 72), np.float32)
     points = points > 0 if request.param == "hamming" else points
     index = annservice.Index(72, request.param, guarantee="calibrated", delta=0.5, seed=0)
-    index.add(points)
-    index.optimize()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(validity, "MOST_QUERIES", 600)
+        index.add(points)
+        index.optimize()
     return index, index._owner.snapshot.vectors_of(np.arange(4))
 
 
@@ -28,6 +31,7 @@ def test_a_search_stops_at_its_allowance(built, method):
         CALLS["search"], k=1 if method == "tables" else 10, method=method, guarantee=guarantee
     )
     plan = index._index.plan(index._owner.snapshot, options)
+    assert method != "graph" or plan.steps[0].method == "graph"
     for query in queries[:, None]:
         whole = run_plan(plan, index._kernels, query)
         hits = Hits(*map(np.empty_like, whole))

@@ -42,7 +42,7 @@ def test_any_radius_can_be_planned(noise, radius):
     assert index.search(points[7], 1, radius=radius).ids.tolist() == [7]
 
 
-def test_a_walk_that_reads_more_than_the_proof_is_not_chosen():
+def test_a_walk_that_reads_more_than_the_proof_is_not_chosen(no_tables_for_filters):
     rng = np.random.default_rng(2)
     rows = manifold(rng, 3020, 768, latent=60)
     index = built(rows[20:], guarantee="calibrated")

@@ -32,15 +32,16 @@ def near_misses(rng, metric, queries=100):
     return centres[:, 0], rng.permutation(points.reshape(-1, 64))
 
 
-def count_broken(kernels, metric, method, delta, seeds):
-    broken = []
+def count_broken(kernels, metric, methods, delta, seeds):
+    """For each method the queries that broke the promise, and the number of queries."""
+    broken = {method: [] for method in methods}
     for seed in range(seeds):
         queries, points = near_misses(np.random.default_rng(seed), metric)
-        found = built(points, metric, kernels, seed=seed).search(
-            queries, 1, eps=0, delta=delta, method=method
-        )
-        broken.extend(judge(found, all_distances(queries, points, metric), eps=0)[0])
-    return sum(broken), len(broken)
+        index, distances = built(points, metric, kernels, seed=seed), all_distances(queries, points, metric)
+        for method in methods:
+            found = index.search(queries, 1, eps=0, delta=delta, method=method)
+            broken[method].extend(judge(found, distances, eps=0)[0])
+    return {method: sum(each) for method, each in broken.items()}, seeds * len(queries)
 
 
 @pytest.mark.parametrize("kernels", INDEXES)
@@ -61,26 +62,23 @@ def test_every_rank_keeps_the_promise_over_many_seeds(kernels, metric):
     assert np.mean(recall) >= 0.99
 
 
-SCREENS = [(metric, "ladder") for metric in METRICS] + [(metric, "cells") for metric in METRICS]
+@pytest.mark.parametrize("kernels", INDEXES)
+@pytest.mark.parametrize("metric", METRICS)
+def test_a_large_delta_misses_some_but_no_more_than_it_says(kernels, metric):
+    broken, trials = count_broken(kernels, metric, ["ladder", "cells"], 0.25, 2 if kernels == "numpy" else 6)
+    assert all(0 < count <= most_failures(trials, 0.25) for count in broken.values()), broken
 
 
 @pytest.mark.parametrize("kernels", INDEXES)
-@pytest.mark.parametrize(("metric", "method"), SCREENS)
-def test_a_large_delta_misses_some_but_no_more_than_it_says(kernels, metric, method):
-    broken, trials = count_broken(kernels, metric, method, 0.25, seeds=2 if kernels == "numpy" else 6)
-    assert 0 < broken <= most_failures(trials, 0.25)
-
-
-@pytest.mark.parametrize("kernels", INDEXES)
-@pytest.mark.parametrize(("metric", "method"), [("l2", "ladder"), ("hamming", "ladder"), ("l2", "cells")])
-def test_a_cutoff_that_is_too_tight_is_caught(kernels, metric, method, monkeypatch):
-    broken, trials = count_broken(kernels, metric, method, 0.01, seeds=2)
-    assert broken <= most_failures(trials, 0.01)
+@pytest.mark.parametrize(("metric", "methods"), [("l2", ["ladder", "cells"]), ("hamming", ["ladder"])])
+def test_a_cutoff_that_is_too_tight_is_caught(kernels, metric, methods, monkeypatch):
+    broken, trials = count_broken(kernels, metric, methods, 0.01, seeds=2)
+    assert max(broken.values()) <= most_failures(trials, 0.01), broken
     honest = laws.ladder_cutoffs
     monkeypatch.setattr(laws, "ladder_cutoffs", lambda *args: (honest(*args) * 0.82).astype(np.int32))
     monkeypatch.setattr(laws, "sign_spreads", lambda budget: 0.5)
-    broken, trials = count_broken(kernels, metric, method, 0.01, seeds=2)
-    assert broken > most_failures(trials, 0.01)
+    broken, trials = count_broken(kernels, metric, methods, 0.01, seeds=2)
+    assert min(broken.values()) > most_failures(trials, 0.01), broken
 
 
 @pytest.mark.parametrize("kernels", INDEXES)
@@ -108,25 +106,27 @@ def test_tables_really_miss_at_the_edge_of_their_reach(kernels):
 
 @pytest.mark.parametrize("kernels", INDEXES)
 @pytest.mark.parametrize("metric", METRICS)
-@pytest.mark.parametrize("method", PROVEN_METHODS)
-def test_a_radius_gives_the_points_within_it(kernels, metric, method):
+def test_a_radius_gives_the_points_within_it(kernels, metric):
     rows = manifold(np.random.default_rng(3), 1210, 40, metric)
-    distances = all_distances(rows[:10], rows[10:], metric)
+    index, distances = built(rows[10:], metric, kernels), all_distances(rows[:10], rows[10:], metric)
     radius = np.quantile(distances, 0.01, method="lower")
     radius += 1e-9 * abs(radius)
-    found = built(rows[10:], metric, kernels).search(rows[:10], 15, radius=radius, delta=1e-6, method=method)
-    assert (found.ids >= 0).sum(axis=1).tolist() == np.minimum((distances <= radius).sum(axis=1), 15).tolist()
-    assert (found.distances[found.ids >= 0] <= radius).all()
+    expected = np.minimum((distances <= radius).sum(axis=1), 15).tolist()
+    for method in PROVEN_METHODS:
+        found = index.search(rows[:10], 15, radius=radius, delta=1e-6, method=method)
+        assert (found.ids >= 0).sum(axis=1).tolist() == expected, method
+        assert (found.distances[found.ids >= 0] <= radius).all(), method
 
 
 @pytest.mark.parametrize("kernels", INDEXES)
 @pytest.mark.parametrize("metric", METRICS)
-@pytest.mark.parametrize("method", PROVEN_METHODS)
-def test_delta_zero_is_exact_whatever_eps(kernels, metric, method):
+def test_delta_zero_is_exact_whatever_eps(kernels, metric):
     queries, points = near_misses(np.random.default_rng(4), metric, queries=30)
-    found = built(points, metric, kernels).search(queries, 3, eps=0.9, delta=0, method=method)
-    assert not judge(found, all_distances(queries, points, metric), eps=0)[0].any()
-    assert (found.promise.eps, found.promise.delta) == (0, 0)
+    index, distances = built(points, metric, kernels), all_distances(queries, points, metric)
+    for method in PROVEN_METHODS:
+        found = index.search(queries, 3, eps=0.9, delta=0, method=method)
+        assert not judge(found, distances, eps=0)[0].any(), method
+        assert (found.promise.eps, found.promise.delta) == (0, 0), method
 
 
 @pytest.mark.parametrize("kernels", INDEXES)

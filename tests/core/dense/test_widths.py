@@ -140,7 +140,7 @@ def test_columns_at_opposite_ends_are_mixed(dim, kernels):
 
 @pytest.mark.parametrize("metric", ["l2", "cosine", "dot"])
 @pytest.mark.parametrize("dim", [383, 768])
-def test_the_graph_keeps_the_promise_on_data_in_one_block(dim, metric):
+def test_the_graph_keeps_the_promise_on_data_in_one_block(dim, metric, no_tables_for_filters):
     rows = np.zeros((2600, dim), np.float32)
     rows[:, -64:] = manifold(np.random.default_rng(dim), 2600, 64)
     found = built(rows[600:], metric, guarantee="calibrated").search(rows[:600], method="graph")
