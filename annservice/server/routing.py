@@ -131,7 +131,7 @@ class Router:
         chunks = await self._reader.read(scope, receive)
         try:
             name = arguments.get("name")
-            if not route.brief or sum(map(len, chunks)) > SMALL_BYTES:
+            if not (route.brief or route.joint) or sum(map(len, chunks)) > SMALL_BYTES:
                 return await _queued(
                     route, name, [scope], lambda: self._work(route, arguments, route.parse(chunks))
                 )
@@ -140,10 +140,10 @@ class Router:
                 rest = dict(document)
                 guest = _Guest(rest.pop(route.joint.member), scope)
                 together = partial(self._answer_together, route, route.joint, arguments["name"], rest)
-                if response := await self._gathering.answer((route.path, name, repr(rest)), guest, together):
+                likeness = route.method, route.path, name, repr(rest)
+                if response := await self._gathering.answer(likeness, guest, together):
                     return response
-            work = partial(self._work, route, arguments, document)
-            return self._try(work) or await _queued(route, name, [scope], work)
+            return await self._run(route, name, [scope], partial(self._work, route, arguments, document))
         finally:
             self._reader.release(chunks)
 
@@ -158,7 +158,7 @@ class Router:
                 return list(map(reply, joint.function(collection, dict(rest), values)))
 
         try:
-            return self._try(work) or await _queued(route, name, scopes, work)
+            return await self._run(route, name, scopes, work)
         except Error:
             return []
 
@@ -168,6 +168,10 @@ class Router:
                 named = match.groupdict().items()
                 return route, {name: unquote(value, errors="surrogateescape") for name, value in named}
         return None
+
+    async def _run(self, route: Route, name: str | None, scopes: list[Scope], work: Callable[[], T]) -> T:
+        done = self._try(work) if route.brief else None
+        return await _queued(route, name, scopes, work) if done is None else done
 
     def _try(self, work: Callable[[], T]) -> T | None:
         if (started := perf_counter()) < self._hurry_from:
@@ -211,6 +215,7 @@ class Api(Router):
 
         It may take the path's parameters, the `collection` that `name` names, a `body` of `schemas`, and `request`.
         It returns a JSON value or a `Response`. A `brief` one is first tried on the event loop, as `hurry` describes.
+        With a `joint`, small requests that arrive together are answered together.
         `query` has the schema of each query parameter, and `errors` the statuses beyond the usual ones.
         """
         method, path = line.split()

@@ -174,7 +174,7 @@ def _set_fields(collection: OpenCollection, document: Document) -> batches.Upser
     return batches.check_values(collection.snapshot.schema, document["ids"], columns)
 
 
-def _upsert(collection: OpenCollection, document: Document) -> tuple[batches.Upsert, ParsedFilter | None]:
+def read_upsert(collection: OpenCollection, document: Document) -> tuple[batches.Upsert, ParsedFilter | None]:
     if not isinstance(listed := document["points"], list):
         raise InvalidInput(f"Found {shown(listed)} as points. Pass a list.")
     schema = collection.snapshot.schema
@@ -225,7 +225,7 @@ Create = Annotated[Document, Body("CreateCollection", _CREATE, _create, {"dim": 
 Configure = Annotated[Document, Body("Configure", _CONFIGURE, lambda _, document: document, {"eps": 0.1})]
 Upsert = Annotated[
     tuple[batches.Upsert, ParsedFilter | None],
-    Body("Upsert", {"points": _POINTS, "where": requests.WHERE}, _upsert, {"points": [_POINT]}),
+    Body("Upsert", {"points": _POINTS, "where": requests.WHERE}, read_upsert, {"points": [_POINT]}),
 ]
 Definition = Annotated[
     Document, Body("FieldDefinition", _DEFINITION, lambda _, document: document, {"type": "text"})

@@ -1,9 +1,12 @@
 """Writing, reading and deleting points."""
 
+from collections.abc import Callable
+from itertools import chain, islice
 from typing import Annotated, Any
 
 from fastapi import Path
 
+from annservice.core.declarations import read
 from annservice.core.errors import NotFound
 from annservice.core.scalars import shown
 from annservice.model import requests
@@ -12,17 +15,19 @@ from annservice.model.wire import point_to_json
 from annservice.server import answers
 from annservice.server.http.auth import Access
 from annservice.server.routes import COLLECTION
-from annservice.server.routing import Api
+from annservice.server.routing import Api, Joint
 from annservice.server.schemas import (
     Count,
     Delete,
     DeletePayload,
+    Document,
     Facets,
     Ids,
     Scroll,
     SetFields,
     SetPayload,
     Upsert,
+    read_upsert,
 )
 from annservice.store import editing
 from annservice.store.open_collection import OpenCollection
@@ -32,18 +37,39 @@ _POINTS = f"{COLLECTION}/points"
 PointId = Annotated[str, Path(description="The id, percent-encoded.", examples=["1"])]
 
 
+def _end_to_end(member: str, key: str, answer: Callable[[OpenCollection, Document], list[Any]]) -> Joint:
+    """For a route whose answer has one item at `key` for each item of the body's `member`."""
+
+    def answer_all(collection: OpenCollection, rest: Document, lists: list[Any]) -> list[Document]:
+        # With `where`, a write judges what the one before it has written, and its answer may be shorter.
+        if "where" in rest or not all(type(each) is list and each for each in lists):
+            return []
+        items = iter(answer(collection, rest | {member: list(chain.from_iterable(lists))}))
+        return [{key: list(islice(items, len(each)))} for each in lists]
+
+    return Joint(member, answer_all)
+
+
+def _points(collection: OpenCollection, request: requests.Ids) -> list[Document | None]:
+    return [point and point_to_json(point) for point in fetching.get(collection, request)]
+
+
+_UPSERTS = _end_to_end("points", "ids", lambda c, body: editing.upsert(c, *read_upsert(c, body)))
+_GETS = _end_to_end("ids", "points", lambda c, body: _points(c, read(requests.Ids, body)))
+
+
 def add_routes(api: Api) -> None:
     service = api.service
 
-    @api.route(f"POST {_POINTS}", Access.FULL, service.write_pool, answers.Written)
+    @api.route(f"POST {_POINTS}", Access.FULL, service.write_pool, answers.Written, joint=_UPSERTS)
     def upsert(collection: OpenCollection, body: Upsert) -> Any:
         """Write whole points. The batch is atomic, on disk before the answer, and seen by the next search."""
         return {"ids": editing.upsert(collection, *body)}
 
-    @api.route(f"POST {_POINTS}/get", Access.READ, service.read_pool, answers.Points, brief=True)
+    @api.route(f"POST {_POINTS}/get", Access.READ, service.read_pool, answers.Points, brief=True, joint=_GETS)
     def get_points(collection: OpenCollection, body: Ids) -> Any:
         """The points, with null where one is missing."""
-        return {"points": [point and point_to_json(point) for point in fetching.get(collection, body)]}
+        return {"points": _points(collection, body)}
 
     @api.route(f"POST {_POINTS}/delete", Access.FULL, service.write_pool, answers.Deleted)
     def delete_points(collection: OpenCollection, body: Delete) -> Any:
