@@ -107,7 +107,7 @@ def test_without_the_extra_a_collection_takes_vectors_and_stores_no_half(db, mon
         lambda: notes.set_payload(["own", "gate"], {"text": STARS}),
         lambda: notes.add_field("second", {"type": "dense", "embed": {"source": "text"}}),
     ):
-        with pytest.raises(annservice.InvalidInput, match=r"pip install .annservice\[embed\]"):
+        with pytest.raises(annservice.InvalidInput, match=r"pip install .\.\[embed\]"):
             call()
     assert [point.payload["text"] for point in notes.scroll().points] == [GATE, SOUP]
     assert notes.info()["fields"] == {}

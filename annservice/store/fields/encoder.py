@@ -33,7 +33,7 @@ class Encoder:
             from tokenizers import Tokenizer, Truncation
         except ImportError as error:
             raise InvalidInput(
-                f'Embedding text needs an extra ({error}). Run: pip install "annservice[embed]"'
+                f'Embedding needs an extra ({error}). In a clone of annservice, run: pip install ".[embed]"'
             ) from error
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = 1
