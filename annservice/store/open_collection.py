@@ -48,7 +48,7 @@ class OpenCollection:
     def __init__(self, name: str, catalog: Catalog, folder: Path | None, make_storage: MakeStorage) -> None:
         self.name, self.catalog, self.make_storage = name, catalog, make_storage
         schema = FieldSet.stored(catalog, make_storage)
-        if any(field.definition.public().get("on_disk") for field in schema.fields.values()):
+        if schema.is_on_disk:
             catalog.stop_reading_ahead()
         ids, ledger = points.load_ids(catalog.reader, catalog.ledger), catalog.ledger
         loaded = {

@@ -1,6 +1,9 @@
 """What is read only when it is needed is verified then, and never on a hurried thread."""
 
+import os
 import shutil
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -87,6 +90,21 @@ def test_the_background_pass_finds_what_opening_does_not_read(data, name, array,
         eventually(lambda: f"checksum of its {array}" in caplog.text)
         with pytest.raises(Corrupt, match=array):
             db.collection(name).count()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux is asked.")
+@pytest.mark.parametrize("read_only", [False, True])
+def test_no_payloads_are_read_ahead_beside_vectors_on_disk(data, read_only, monkeypatch):
+    advised = set()
+
+    def advise(descriptor, _start, _size, advice):
+        advised.add((Path(f"/proc/self/fd/{descriptor}").readlink().parts[-2:], advice))
+
+    monkeypatch.setattr(os, "posix_fadvise", advise)
+    with annservice.connect(data, read_only=read_only) as db:
+        for name in ("ram", "disk"):
+            assert db.collection(name).count() == len(POINTS)
+    assert advised == {(("disk", "catalog.sqlite"), os.POSIX_FADV_RANDOM)}
 
 
 def test_a_hurried_search_neither_reads_the_disk_nor_verifies(data):

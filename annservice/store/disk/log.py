@@ -57,13 +57,7 @@ class Log:
         after_fork(self._leave_to_parent)
 
     def stop_reading_ahead(self) -> None:
-        """Have Linux read only the pages that `reader` asks for. SQLite does not tell which descriptor it uses."""
-        with suppress(OSError):
-            for descriptor in Path("/proc/self/fd").iterdir():
-                # A link's own mode shows how its file was opened.
-                with suppress(OSError):
-                    if descriptor.samefile(self._catalog) and not descriptor.lstat().st_mode & stat.S_IWUSR:
-                        os.posix_fadvise(int(descriptor.name), 0, 0, os.POSIX_FADV_RANDOM)
+        stop_reading_ahead(self._catalog)
 
     def keep_short(self) -> None:
         """Call after each commit, which stands whatever becomes of this."""
@@ -148,6 +142,16 @@ class Log:
         """A child inherits none of the locks that SQLite believes it has, so its own readers need a clean slate."""
         if self._shared:
             self._close_leaving_log(Unavailable("The catalog belongs to the parent of this process."))
+
+
+def stop_reading_ahead(catalog: Path) -> None:
+    """Have Linux read only the pages that this process's readers ask for. SQLite does not tell their descriptors."""
+    with suppress(OSError):
+        for descriptor in Path("/proc/self/fd").iterdir():
+            # A link's own mode shows how its file was opened.
+            with suppress(OSError):
+                if descriptor.samefile(catalog) and not descriptor.lstat().st_mode & stat.S_IWUSR:
+                    os.posix_fadvise(int(descriptor.name), 0, 0, os.POSIX_FADV_RANDOM)
 
 
 @contextmanager

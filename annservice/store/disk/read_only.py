@@ -64,7 +64,7 @@ class ReadOnlyCatalog(Catalog):
         """`other` is an earlier one, whose copy this one may share."""
         self._paths = [f"{folder / FILE_NAME}{suffix}" for suffix in ("", "-wal", "-shm")]
         self._index: tuple[int, int] | None = None
-        self._is_copy = False
+        self._is_copy, self._reads_ahead = False, True
         try:
             self._guard = FileGuard(folder)
         except (FileNotFoundError, NotADirectoryError):
@@ -94,6 +94,11 @@ class ReadOnlyCatalog(Catalog):
         self.key = self.key or (self._file, self.require("ledger"))
         return True
 
+    def stop_reading_ahead(self) -> None:
+        if self._reads_ahead:
+            self._reads_ahead = False
+            log.stop_reading_ahead(Path(self._paths[0]))
+
     def end(self) -> bool:
         """Whether it can serve another call."""
         if self._index is None:
@@ -119,7 +124,7 @@ class ReadOnlyCatalog(Catalog):
         if wal and (connection := self._attach(folder, index)):
             return connection
         if not (wal and wal.size):
-            return connect(folder / FILE_NAME, "immutable=1")
+            return connect(folder / FILE_NAME, "mode=ro&immutable=1")
         self._is_copy = self._is_settled = True
         if other and other._is_copy and other._statuses == self._statuses and not other.reader.is_closed:
             return other.reader

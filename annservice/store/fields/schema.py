@@ -43,6 +43,7 @@ class FieldSet:
         self.texts = {f.source: f for f in reversed(self.from_payloads) if isinstance(f, TextField)}
         """The first text field of each key, as which `$text` cuts that key's strings."""
         self.languages = {key: field.language for key, field in self.texts.items()}
+        self.is_on_disk = any(field.definition.public().get("on_disk") for field in self.fields.values())
         self.requires_vector = VECTORLESS not in self.row_stores
         self.rules = ColumnRules(
             {name: field.source for name, field in self.fields.items()}, self.requires_vector

@@ -93,6 +93,8 @@ class Follower(OpenCollection):
                     except Error as error:
                         failed = ledger.segments, error
                         continue
+                    if snapshot.schema.is_on_disk:
+                        catalog.stop_reading_ahead()
                     undo.pop_all()
                     return View(self, catalog, snapshot)
 
@@ -204,12 +206,14 @@ class Follower(OpenCollection):
         return schema
 
     def _read(self, catalog: ReadOnlyCatalog, rows: Mapping[str, FollowedRows]) -> Snapshot:
+        if (schema := self._schema_of(rows)).is_on_disk:
+            catalog.stop_reading_ahead()
         ledger, ids = catalog.ledger, points.load_ids(catalog.reader, catalog.ledger)
         for each in rows.values():
             each.read_all(ids.serials.values, self._segments.__getitem__)
         states = {name: each.state for name, each in rows.items()}
         check_covered(ids.serials.values, {name: state.parts for name, state in states.items()})
-        unindexed, schema = PayloadIndex(frozenset(), (), ()), self._schema_of(rows)
+        unindexed = PayloadIndex(frozenset(), (), ())
         return IndexesInMemory(catalog, self._folder, []).loaded(
             Snapshot(ledger.generation, ledger.count, ids, unindexed, Revision(), states, schema)
         )
