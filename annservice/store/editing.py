@@ -5,8 +5,6 @@ from functools import partial
 from itertools import compress
 from typing import Any
 
-import numpy as np
-
 from annservice.core.arrays import Array
 from annservice.core.errors import InvalidInput
 from annservice.model.filters import ParsedFilter
@@ -14,7 +12,6 @@ from annservice.model.ids import key_of, new_ids
 from annservice.model.payloads import encode_metadata
 from annservice.model.records import Batch, Id, Info, Payload, Vectors
 from annservice.model.requests import VECTOR, Delete, DeletePayload, EditPayload, SetPayload
-from annservice.store.disk import points
 from annservice.store.disk.catalog import METADATA, Ledger
 from annservice.store.disk.sql import Connection
 from annservice.store.fields.dense import DenseField
@@ -90,12 +87,8 @@ def _found(
 ) -> tuple[Snapshot, Connection, Array]:
     """The points that a write would choose at present, with what it takes to read their payloads."""
     collection.check_writable()
-    reader = collection.catalog.reader
-    if ids is None:
-        snapshot = collection.snapshot_for(filter)
-        return snapshot, reader, snapshot.serials(filter)
-    with collection.still_snapshot() as snapshot:
-        return snapshot, reader, np.array(points.find(reader, ids)[0], np.int64)
+    snapshot, reader = collection.snapshot_for(filter), collection.catalog.reader
+    return snapshot, reader, snapshot.serials(filter) if ids is None else snapshot.find(reader, ids)
 
 
 def _except(new: Upsert, keys: set[Id]) -> Upsert:

@@ -57,8 +57,9 @@ class IdTable:
         """Which of any serials are those of living points."""
         if not len(self):
             return np.zeros(len(serials), bool)
-        slots = self.slots(serials).clip(0, len(self) - 1)
-        return (self.serials.values[slots] == serials) & (self.died.values[slots] > generation)
+        slots = self.slots(serials)
+        is_known = self.serials.values.take(slots, mode="clip") == serials
+        return is_known & (self.died.values.take(slots, mode="clip") > generation)
 
     def changed(self, added: Array, ids: Array, removed: Array, generation: int, living: int) -> "IdTable":
         """The table from this generation on. An import may bring serials from before the last write."""

@@ -11,11 +11,9 @@ import orjson
 
 from annservice.core.arrays import Array, concatenated
 from annservice.core.concurrency.forking import state_lock
-from annservice.core.concurrency.hurry import soon
 from annservice.core.errors import Corrupt, Error, Unavailable
 from annservice.core.files import lacks_files, no_files
 from annservice.core.segments.segment import Part, Segment
-from annservice.model.conditions import Among
 from annservice.model.filters import ParsedFilter
 from annservice.model.records import Info
 from annservice.model.requests import VECTOR
@@ -25,10 +23,9 @@ from annservice.store.fields.dense import DenseField
 from annservice.store.fields.field import Field
 from annservice.store.fields.reports import fields_info, total_work
 from annservice.store.fields.row_store import MakeStorage, RowStore
-from annservice.store.fields.schema import FieldSet, check_covered
+from annservice.store.fields.schema import FieldSet
 from annservice.store.indexing import Indexer
 from annservice.store.payload.files import log_edits
-from annservice.store.payload.index import PayloadIndex
 from annservice.store.snapshot import Revision, Snapshot
 from annservice.store.write.change import Change
 from annservice.store.write.writer import Write, Writer
@@ -50,18 +47,15 @@ class OpenCollection:
         schema = FieldSet.stored(catalog, make_storage)
         if schema.is_on_disk:
             catalog.stop_reading_ahead()
-        ids, ledger = points.load_ids(catalog.reader, catalog.ledger), catalog.ledger
+        ids = points.load_ids(catalog.reader, catalog.ledger)
         loaded = {
             name: field.first_snapshot(field.parts(ids.serials.values, field.storage.load))
             for name, field in schema.row_stores.items()
         }
-        check_covered(ids.serials.values, {name: state.parts for name, state in loaded.items()})
-        self.indexer, unindexed = Indexer(self, folder), PayloadIndex(frozenset(), (), ())
-        self.snapshot: Snapshot = self.indexer.loaded(
-            Snapshot(ledger.generation, ledger.count, ids, unindexed, Revision(), loaded, schema)
-        )
-        self.lock, self._serial_lock, self._ids_lock = state_lock(), state_lock(), state_lock()
-        self._next_serial = ledger.next_serial
+        self.indexer = Indexer(self, folder)
+        self.snapshot: Snapshot = self.indexer.first_snapshot(schema, ids, loaded)
+        self.lock, self._serial_lock = state_lock(), state_lock()
+        self._next_serial = catalog.ledger.next_serial
         self._closed: Error | None = None
         self.writer = Writer(self.commit, self._keep_up)
         for field in schema.row_stores.values():
@@ -101,32 +95,8 @@ class OpenCollection:
         """
         if filter is None:
             return self.snapshot
-        if not filter.listed:
-            return self.indexer.ensure(filter.keys, fields)
-        with self.still_snapshot(filter, fields) as snapshot:
-            pass
-        return snapshot.with_listed(filter, self.catalog.reader, snapshot.listed)
-
-    @contextmanager
-    def still_snapshot(
-        self, filter: ParsedFilter | None = None, fields: Collection[str] = ()
-    ) -> Iterator[Snapshot]:
-        """One whose ids are the catalog's meanwhile. It waits for a write, but for no check or backup.
-
-        It has the filter's keys and the serials of its ids, and still needs `with_listed`.
-        """
-        keys, listed = (filter.keys, filter.listed) if filter else (set(), [])
-        while True:
-            self.indexer.ensure(keys, fields)
-            with soon(self._ids_lock):
-                if (snapshot := self.snapshot).is_indexed(keys, fields):
-                    found = {
-                        c: points.find(self.catalog.reader, c.ids)[0] for c in listed if isinstance(c, Among)
-                    }
-                    yield snapshot._replace(
-                        listed={c: np.array(sorted(each), np.int64) for c, each in found.items()}
-                    )
-                    return
+        snapshot = self.indexer.ensure(filter.keys, fields)
+        return snapshot.with_listed(filter, self.catalog.reader) if filter.listed else snapshot
 
     def snapshot_of(self, field: str) -> Any:
         return self.snapshot.fields.get(field)
@@ -225,7 +195,7 @@ class OpenCollection:
 
     def commit(self, writes: Sequence[Write]) -> list[Any]:
         """Make the writes durable, then visible, all at once. Only on the writer's turn."""
-        with self.lock, self._ids_lock:
+        with self.lock:
             with self.catalog.transaction() as ledger:
                 change = Change(self.catalog, ledger, self.snapshot, self.reserve_serials)
                 results = [write(change) for write in writes]
@@ -295,15 +265,12 @@ class OpenCollection:
         }
         ids = old.ids.changed(added, concatenated(change.ids), removed, ledger.generation, ledger.count)
         old.revision.next = Revision()
-        new = Snapshot(
-            ledger.generation,
-            ledger.count,
-            ids,
-            old.payload,
-            old.revision.next,
-            fields,
-            old.schema,
-            old.indexes,
+        new = old._replace(
+            generation=ledger.generation,
+            points=ledger.count,
+            ids=ids,
+            revision=old.revision.next,
+            fields=fields,
         )
         return self.indexer.following(new, edited)
 

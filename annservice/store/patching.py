@@ -16,12 +16,13 @@ from annservice.core.segments.segment import Part, Rows
 from annservice.model.filters import MAX_INDEXED_KEYS
 from annservice.store.disk.catalog import Catalog
 from annservice.store.disk.points import chunks
-from annservice.store.fields.schema import COVERING
+from annservice.store.fields.schema import COVERING, FieldSet, check_covered
+from annservice.store.id_table import IdTable
 from annservice.store.payload import files
 from annservice.store.payload.column import Column, Entries
 from annservice.store.payload.index import PayloadIndex
 from annservice.store.payload.part_index import PartIndex
-from annservice.store.snapshot import Snapshot
+from annservice.store.snapshot import Revision, Snapshot
 
 Columns = Mapping[str, Mapping[str, Column]]
 """By segment, and then by key."""
@@ -61,25 +62,28 @@ class Patcher(ABC):
         self._catalog, self._folder = catalog, folder
         self._saved: dict[str, int] = {}
 
-    def loaded(self, snapshot: Snapshot) -> Snapshot:
-        """The first snapshot, with the keys that have files."""
+    def first_snapshot(self, schema: FieldSet, ids: IdTable, fields: Mapping[str, Any]) -> Snapshot:
+        """That of all that was read from the catalog, with the indexes of the keys that have files."""
+        check_covered(ids.serials.values, {name: state.parts for name, state in fields.items()})
+        ledger = self._catalog.ledger
         columns: dict[str, dict[str, Column]] = defaultdict(dict)
         if self._folder:
-            for path, found in files.read_columns(self._folder, self._catalog.ledger):
+            for path, found in files.read_columns(self._folder, ledger):
                 if isinstance(found, Corrupt):
                     _log.warning("%s That payload index is built again.", found)
                 else:
                     columns[found[0]][found[1]], self._saved[path.name] = found[2], found[2].edits
         try:
-            files.edited_since(self._catalog, self._catalog.ledger.edits_logged_from)
+            files.edited_since(self._catalog, ledger.edits_logged_from)
         except Corrupt as error:
             _log.warning("%s The payload indexes are built again.", error)
             columns, self._saved = {}, {}
         keys = sorted({key for held in columns.values() for key in held})[:MAX_INDEXED_KEYS]
         found_for = {
             field: {key for segment in state.segment_names for key in columns.get(segment, ())}
-            for field, state in snapshot.fields.items()
+            for field, state in fields.items()
         }
+        snapshot = Snapshot(ledger.generation, ledger.count, ids, _NO_INDEX, Revision(), fields, schema)
         return self._indexed(snapshot, keys, columns, wanted=found_for)
 
     @abstractmethod

@@ -1,8 +1,8 @@
 """What a reader sees: fields, ids and payloads of one moment, however long it reads and whatever is written.
 
-SQLite holds only the newest payloads. A write notes the ones it changes in the current `Revision`, then
-starts the next. A reader corrects what SQLite gave it from its own revision and all later ones. A revision is
-freed with its last reader.
+SQLite holds only the newest ids and payloads. A write notes the payloads that it changes or deletes in the current
+`Revision` before it commits, and then starts the next. A reader first asks SQLite, and then corrects the answer from
+its own revision and all later ones, so it needs no lock. A revision is freed with its last reader.
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -15,10 +15,11 @@ import orjson
 
 from annservice.core.arrays import Array
 from annservice.core.concurrency.hurry import afford
-from annservice.model.conditions import Checked, Condition, Contains, Has, Words, holds
+from annservice.model.conditions import Among, Checked, Condition, Contains, Has, Words, holds
 from annservice.model.filters import ParsedFilter
+from annservice.model.ids import keys_of
 from annservice.model.payloads import with_only
-from annservice.model.records import Payload
+from annservice.model.records import Id, Payload
 from annservice.store.disk import points
 from annservice.store.disk.sql import Connection
 from annservice.store.fields.field import Field
@@ -30,6 +31,7 @@ from annservice.store.payload.index import PayloadIndex
 from annservice.store.payload.selection import Listed, Selection
 
 _MEASURED_AT_ONCE = 128
+_WORK_OF_A_SERIAL = 1 << 12
 
 Decode = Callable[[bytes], Any]
 """Makes a payload of its JSON. A server, which would only encode it again, passes `orjson.Fragment`."""
@@ -67,20 +69,39 @@ class Snapshot(NamedTuple):
                 return False
         return self.payload.keys.issuperset(keys)
 
-    def written_since(self, earlier: "Snapshot") -> Array:
-        """The serials of the points that are new, or whose payloads have changed."""
-        edited, revision = set[int](), earlier.revision
-        while revision is not self.revision and revision.next is not None:
-            edited.update(revision.overwritten)
+    def holds(self, serials: Array) -> Array:
+        return self.ids.holds(serials, self.generation)
+
+    def overwritten(self) -> Array:
+        """The serials of its points that have since been deleted, replaced or edited, or are about to be."""
+        serials: set[int] = set()
+        revision: Revision | None = self.revision
+        while revision is not None:
+            afford(_WORK_OF_A_SERIAL * (len(serials) + len(revision.overwritten)))
+            serials.update(revision.overwritten)
             revision = revision.next
+        found = np.fromiter(serials, np.int64)
+        return found[self.holds(found)] if serials else found
+
+    def written_since(self, earlier: "Snapshot") -> Array:
+        """The serials of the points that are new, or whose payloads may have changed."""
         serials = self.serials()
-        return serials[np.isin(serials, np.fromiter(edited, np.int64)) | ~np.isin(serials, earlier.serials())]
+        return serials[np.isin(serials, earlier.overwritten()) | ~earlier.holds(serials)]
+
+    def find(self, connection: Connection, ids: list[Id]) -> Array:
+        """The serials of those of the points that it has, each once."""
+        found = np.array(points.find(connection, ids)[0], np.int64)
+        found = found[self.holds(found)]
+        if len(found) < len(ids) and len(changed := self.overwritten()):
+            wanted = set(keys_of(ids))
+            return np.union1d(found, changed[[key in wanted for key in keys_of(self.ids.ids_of(changed))]])
+        return found
 
     def payloads(self, connection: Connection, serials: Sequence[int]) -> list[Payload]:
         return list(map(orjson.loads, self._texts(connection, serials)))
 
     def payloads_in_pieces(
-        self, connection: Connection, serials: Array, most: int = points.ROWS_AT_ONCE
+        self, connection: Connection, serials: Array, most: int
     ) -> Iterator[tuple[Array, list[Payload]]]:
         """Some of the serials at a time, each with their payloads."""
         for start in range(0, len(serials), most):
@@ -123,13 +144,16 @@ class Snapshot(NamedTuple):
             return self.ids.serials.values[self.ids.alive(self.generation)]
         return self.select(filter).serials()
 
-    def with_listed(self, filter: ParsedFilter, connection: Connection, among: Listed) -> "Snapshot":
-        """With the serials of the filter's `listed` conditions, given those of its ids."""
-        if len(among) < len(filter.listed):
+    def with_listed(self, filter: ParsedFilter, connection: Connection) -> "Snapshot":
+        """With the serials of the filter's `listed` conditions."""
+        listed: dict[Condition, Array] = {}
+        snapshot = self._replace(listed=listed)
+        if not all(isinstance(condition, Among) for condition in filter.listed):
             afford()
-        snapshot = self._replace(listed=(listed := dict(among)))
         for condition in filter.listed:
-            if isinstance(condition, Has):
+            if isinstance(condition, Among):
+                listed[condition] = np.sort(self.find(connection, condition.ids))
+            elif isinstance(condition, Has):
                 listed[condition] = self.indexes[self.schema.named(condition.field).name].serials
         is_checked = any(isinstance(condition, Checked) for condition in filter.listed)
         members = {condition: set(serials.tolist()) for condition, serials in listed.items() if is_checked}
@@ -161,7 +185,7 @@ class Snapshot(NamedTuple):
     ) -> Array:
         """Those of the points whose payloads meet a condition."""
         kept = []
-        for some, payloads in self.payloads_in_pieces(connection, serials):
+        for some, payloads in self.payloads_in_pieces(connection, serials, points.ROWS_AT_ONCE):
             for serial, payload in zip(some.tolist(), payloads, strict=True):
                 among = {each for each in members if serial in members[each]}
                 if holds(condition, payload, among, self.schema.languages):

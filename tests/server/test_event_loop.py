@@ -177,11 +177,10 @@ async def test_after_a_stall_the_pools_take_over(service, pooled, monkeypatch):
             assert pooled == expected
 
 
-@pytest.mark.parametrize("lock", [lambda opened: opened._ids_lock, lambda opened: opened.catalog.reader.lock])
-async def test_calls_that_wait_for_one_collection_delay_no_other(service, lock):
+async def test_calls_that_wait_for_one_collection_delay_no_other(service):
     async with client_of(service) as client:
         with service.database.hold("a") as opened:
-            async with held_by_a_thread(lock(opened)):
+            async with held_by_a_thread(opened.catalog.reader.lock):
                 gets = asyncio.gather(*(client.get("/a/points/1") for _ in range(20)))
                 await until(lambda: service.read_pool.depth == 20)
                 for k in (10, 2000):

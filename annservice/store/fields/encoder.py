@@ -67,7 +67,7 @@ class Encoder:
     def _fill(self, vectors: Array, texts: Sequence[str], one_by_one: bool) -> None:
         """Only texts of one length share a batch, so no work goes into padding."""
         tokens = [self._tokenizer.encode(text.encode(errors="replace").decode()).ids for text in texts]
-        by_length, batches = defaultdict(list), []
+        by_length, batches = defaultdict(list), list[list[int]]()
         for row, each in enumerate(tokens):
             by_length[len(each)].append(row)
         for length, rows in by_length.items():

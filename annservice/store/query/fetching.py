@@ -36,9 +36,9 @@ _PAYLOAD_BYTES_ALLOWED_FOR = 1024
 
 
 def get(collection: OpenCollection, request: Ids, with_vector: bool = True) -> list[Point | None]:
-    ids = request.ids
-    snapshot, serials, written = _found(collection, ids)
-    serial_of, keys = dict(zip(keys_of(written), serials, strict=True)), keys_of(ids)
+    snapshot, keys = collection.snapshot, keys_of(request.ids)
+    serials = snapshot.find(collection.catalog.reader, request.ids)
+    serial_of = dict(zip(keys_of(snapshot.ids.ids_of(serials)), serials.tolist(), strict=True))
     # An id that is repeated counts towards the answer's limits each time.
     wanted = [serial_of[key] for key in keys if key in serial_of]
     found = iter(_points(collection, snapshot, wanted, request.with_payload, with_vector))
@@ -47,16 +47,16 @@ def get(collection: OpenCollection, request: Ids, with_vector: bool = True) -> l
 
 def stored_row(collection: OpenCollection, id: Id, field: Field[Any, Any]) -> Array:
     """A point's value in the form of a query, as a batch of one."""
-    snapshot, serials, _ = _found(collection, [id])
-    if not serials:
+    snapshot = collection.snapshot
+    if not len(serials := snapshot.find(collection.catalog.reader, [id])):
         raise NotFound(
             f"Collection {collection.name!r} has no point {shown(id)} to search from. Check the id."
         )
-    if not (state := snapshot.of(field)).holds(np.array(serials)).all():
+    if not (state := snapshot.of(field)).holds(serials).all():
         raise InvalidInput(
             f"The point {shown(id)} has no value in the field {field.name!r} to search from. Choose one that has."
         )
-    return field.stored(state, np.array(serials))
+    return field.stored(state, serials)
 
 
 def count(collection: OpenCollection, request: Count) -> int:
@@ -77,17 +77,13 @@ def scroll(collection: OpenCollection, request: Scroll) -> Page:
     filter, limit, cursor, with_payload, with_vector, order = request
     after, start = (points.BEFORE_ALL_IDS, None) if cursor is None else _read_cursor(cursor, order)
     filter, places = with_key(filter, order.key) if order else filter, {}
-    with collection.still_snapshot(filter) as snapshot:
-        if filter is None:
-            serials = points.page(collection.catalog.reader, after, limit + 1)[0]
-        else:
-            snapshot = snapshot.with_listed(filter, collection.catalog.reader, snapshot.listed)
-            selection = snapshot.select(filter)
-            if order:
-                places = _ordered_after(collection, snapshot, selection, order, start, after, limit + 1)
-                serials = list(places)
-            else:
-                serials = _matching_after(collection, snapshot, selection, after, limit + 1)
+    snapshot = collection.snapshot_for(filter)
+    selection = None if filter is None else snapshot.select(filter)
+    if selection and order:
+        places = _ordered_after(collection, snapshot, selection, order, start, after, limit + 1)
+        serials = list(places)
+    else:
+        serials = _matching_after(collection, snapshot, selection, after, limit + 1)
     page = _points(collection, snapshot, serials[:limit], with_payload, with_vector)
     if len(serials) <= limit:
         return Page(page, None)
@@ -136,26 +132,35 @@ def _id_order(ids: list[Id]) -> list[tuple[bool, Id]]:
 
 
 def _matching_after(
-    collection: OpenCollection, snapshot: Snapshot, selection: Selection, after: Id, wanted: int
+    collection: OpenCollection, snapshot: Snapshot, selection: Selection | None, after: Id, wanted: int
 ) -> list[int]:
-    """Few matches are sorted. Many are met soon enough by going through all ids in order."""
-    if (matches := sum(selection.counts)) <= max(_SORTED_MATCHES, math.isqrt(4 * wanted * snapshot.points)):
-        found = selection.serials()
-        ranks = _id_order([after, *snapshot.ids.ids_of(found)])
-        later = [pair for pair in zip(ranks[1:], found.tolist(), strict=True) if pair[0] > ranks[0]]
-        return [serial for _, serial in heapq.nsmallest(wanted, later)]
+    """Few matches are sorted. Many are met soon enough by going through the catalog's ids in order."""
+    matches, holds = (
+        (sum(selection.counts), selection.holds) if selection else (snapshot.points, snapshot.holds)
+    )
+    if selection and matches <= max(_SORTED_MATCHES, math.isqrt(4 * wanted * snapshot.points)):
+        return _first_by_id(snapshot, selection.serials(), after, wanted)
     serials: list[int] = []
-    stride = wanted * snapshot.points // matches
+    last, stride = after, wanted * snapshot.points // matches * 2 if selection else wanted
     while len(serials) < wanted:
-        passed, ids = points.page(
-            collection.catalog.reader, after, stride := min(2 * stride, _LONGEST_STRIDE)
-        )
+        passed, ids = points.page(collection.catalog.reader, last, stride := min(stride, _LONGEST_STRIDE))
         candidates = np.array(passed, np.int64)
-        serials += candidates[selection.holds(candidates)].tolist()
+        serials += candidates[holds(candidates)].tolist()
         if len(passed) < stride:
             break
-        after = ids[-1]
+        last, stride = ids[-1], 2 * stride
+    # The catalog may have lost some of the snapshot's points meanwhile.
+    if len(changed := snapshot.overwritten()):
+        return _first_by_id(
+            snapshot, np.union1d(changed[holds(changed)], np.array(serials, np.int64)), after, wanted
+        )
     return serials
+
+
+def _first_by_id(snapshot: Snapshot, serials: Array, after: Id, wanted: int) -> list[int]:
+    ranks = _id_order([after, *snapshot.ids.ids_of(serials)])
+    later = [pair for pair in zip(ranks[1:], serials.tolist(), strict=True) if pair[0] > ranks[0]]
+    return [serial for _, serial in heapq.nsmallest(wanted, later)]
 
 
 def export(collection: OpenCollection, snapshot: Snapshot) -> Iterator[Batch]:
@@ -184,11 +189,6 @@ def _in_pieces(
     except TooLarge:
         for half in np.array_split(serials, 2):
             yield from _in_pieces(snapshot, fields, half)
-
-
-def _found(collection: OpenCollection, ids: list[Id]) -> tuple[Snapshot, list[int], list[Id]]:
-    with collection.still_snapshot() as snapshot:
-        return snapshot, *points.find(collection.catalog.reader, ids)
 
 
 def values_of(

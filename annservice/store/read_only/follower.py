@@ -21,14 +21,13 @@ from annservice.store.disk.catalog import Ledger
 from annservice.store.disk.read_only import Catalogs, Gone, ReadOnlyCatalog
 from annservice.store.fields.field import Field
 from annservice.store.fields.row_store import MakeStorage
-from annservice.store.fields.schema import FieldSet, check_covered
+from annservice.store.fields.schema import FieldSet
 from annservice.store.open_collection import OpenCollection
 from annservice.store.patching import NOTHING, RecentKeys
-from annservice.store.payload.index import PayloadIndex
 from annservice.store.read_only.indexing import Earlier, IndexesInMemory
 from annservice.store.read_only.rows import FollowedRows
 from annservice.store.read_only.view import View
-from annservice.store.snapshot import Revision, Snapshot
+from annservice.store.snapshot import Snapshot
 
 _FILES_OF_A_CALL = 3
 _MANY_POINTS = 10_000
@@ -208,15 +207,11 @@ class Follower(OpenCollection):
     def _read(self, catalog: ReadOnlyCatalog, rows: Mapping[str, FollowedRows]) -> Snapshot:
         if (schema := self._schema_of(rows)).is_on_disk:
             catalog.stop_reading_ahead()
-        ledger, ids = catalog.ledger, points.load_ids(catalog.reader, catalog.ledger)
+        ids = points.load_ids(catalog.reader, catalog.ledger)
         for each in rows.values():
             each.read_all(ids.serials.values, self._segments.__getitem__)
         states = {name: each.state for name, each in rows.items()}
-        check_covered(ids.serials.values, {name: state.parts for name, state in states.items()})
-        unindexed = PayloadIndex(frozenset(), (), ())
-        return IndexesInMemory(catalog, self._folder, []).loaded(
-            Snapshot(ledger.generation, ledger.count, ids, unindexed, Revision(), states, schema)
-        )
+        return IndexesInMemory(catalog, self._folder, []).first_snapshot(schema, ids, states)
 
     def _changed(
         self, old: Snapshot, entry: journal.Entry, catalog: ReadOnlyCatalog, rows: Mapping[str, FollowedRows]

@@ -31,7 +31,7 @@ class View(OpenCollection):
 
     def __init__(self, follower: _Follower, catalog: ReadOnlyCatalog, snapshot: Snapshot) -> None:
         self.name, self.catalog, self.snapshot = follower.name, catalog, snapshot
-        self.lock = self._ids_lock = threading.RLock()
+        self.lock = threading.RLock()
         self._lenders = [follower]
 
     @property
