@@ -4,6 +4,7 @@ FastAPI describes the path's parameters and the answer. Finding and running a ro
 solving of dependencies and its second validation would each cost about as much as a search.
 """
 
+import asyncio
 import inspect
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -39,6 +40,8 @@ T = TypeVar("T")
 
 _ALLOWANCE = 6 * BRIEF
 """On a pool, a search loses about a millisecond in taking turns at the GIL. So the loop keeps shorter ones."""
+_TURN_SECONDS = 0.05
+"""What one turn of the loop cannot answer in this time goes to the pools, which are fair and refuse an overload."""
 _STALL_SECONDS, _REST_FOR_A_STALL = 0.02, 10
 """No check foresees a slow disk. After a stall of the loop, the pools do all work for ten times as long."""
 
@@ -104,6 +107,7 @@ class Router:
         self._reader = service.body_reader
         self._gathering = Gathering[_Guest, Response]()
         self._hurry_from = 0.0
+        self._turn_ends: float | None = None
 
     def add(self, route: Route) -> None:
         self.routes.append(route)
@@ -174,7 +178,11 @@ class Router:
         return await _queued(route, name, scopes, work) if done is None else done
 
     def _try(self, work: Callable[[], T]) -> T | None:
-        if (started := perf_counter()) < self._hurry_from:
+        started = perf_counter()
+        if self._turn_ends is None:
+            self._turn_ends = started + _TURN_SECONDS
+            asyncio.get_running_loop().call_soon(setattr, self, "_turn_ends", None)
+        if not self._hurry_from <= started <= self._turn_ends:
             return None
         try:
             return hurried(work, _ALLOWANCE)

@@ -48,6 +48,7 @@ def pooled(service, monkeypatch):
         service.read_pool, "run", lambda work, name, count: handed.append(name) or run(work, name, count)
     )
     monkeypatch.setattr(routing, "_STALL_SECONDS", np.inf)
+    monkeypatch.setattr(routing, "_TURN_SECONDS", np.inf)
     monkeypatch.setattr(routing, "_ALLOWANCE", BRIEF)  # So that calls on a small collection can be long.
     return handed
 
@@ -163,6 +164,14 @@ async def test_an_answer_of_several_searches_counts_once(service, path, body):
     async with client_of(service) as client:
         (await client.post(f"/a/{path}", json=body)).raise_for_status()
     assert searches(service, "a") == before + 1
+
+
+async def test_what_a_turn_of_the_loop_has_no_time_for_goes_to_a_pool(service, pooled, monkeypatch):
+    monkeypatch.setattr(routing, "_TURN_SECONDS", 0)
+    async with client_of(service) as client:
+        for _ in range(2):
+            await asyncio.gather(*(client.post("/a/points/count") for _ in range(4)))
+    assert pooled == ["a"] * 6
 
 
 async def test_after_a_stall_the_pools_take_over(service, pooled, monkeypatch):
