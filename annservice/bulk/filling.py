@@ -4,7 +4,7 @@ from annservice.core.errors import InvalidInput
 from annservice.core.scalars import check_choice, shown
 from annservice.formats import Source
 from annservice.formats.fields import FieldOptions
-from annservice.formats.tabular.names import listed
+from annservice.formats.tabular.names import listed, may_hold
 from annservice.model.analysis import LANGUAGES
 from annservice.model.embedding import definition_for, source_of
 from annservice.model.records import Batch
@@ -36,7 +36,7 @@ class Filling:
         found, source.fields = source.fields, recorded | source.fields
         for name, wanted in self.options.sources.items():
             key = source_of(found.get(name, {})) or wanted
-            if not source.may_hold(key):
+            if not may_hold(source.payload_columns, key):
                 raise source.file.invalid(
                     f"has no column {shown(wanted)} for {self._flag_of(name)}. Its payload is: "
                     f"{listed(source.payload_columns) or 'none'}. Name one of those, or add --payloads."

@@ -20,7 +20,7 @@ from annservice.formats import Metadata, Source
 from annservice.formats.faults import rounding_of
 from annservice.formats.fields import Definitions, marks_of
 from annservice.formats.source import fields_at
-from annservice.formats.tabular.names import listed
+from annservice.formats.tabular.names import listed, may_hold
 from annservice.model.embedding import source_of
 from annservice.model.payloads import encode_metadata
 from annservice.model.records import Batch, Info
@@ -121,7 +121,7 @@ class Target:
         if not source.dim:
             # Whole points are replaced, so an overlooked column would take their vectors away.
             key = self.embed and self.embed["source"]
-            has_texts = key and source.may_hold(key)
+            has_texts = key and may_hold(source.payload_columns, key)
             if self.dim and not (recorded or has_texts) and file.options.vector_column is None:
                 raise file.invalid(
                     f"has no column of vectors{f' and no {key!r}' if key else ''}, "
@@ -168,7 +168,7 @@ class Target:
                     )
             source.fields[name] = own[name]
         for name in (name for name in own if name not in source.fields):
-            if (key := source_of(own[name])) and not source.may_hold(key):
+            if (key := source_of(own[name])) and not may_hold(source.payload_columns, key):
                 source.file.note(f"It has no column {key!r}, so the field {name!r} finds none of its points.")
             elif not key and name in source.payload_columns:
                 source.file.note(f"{name!r} goes into the payload. To fill that field, pass --field {name}.")

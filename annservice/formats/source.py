@@ -14,7 +14,6 @@ from annservice.formats.faults import field_faults, id_faults, vector_faults
 from annservice.formats.fields import Definitions
 from annservice.formats.inputs import Input
 from annservice.formats.metadata import Metadata
-from annservice.formats.tabular.names import plain
 from annservice.model.payloads import encode_payload
 from annservice.model.records import Batch
 
@@ -82,11 +81,6 @@ class Source:
     @property
     def progress(self) -> float:
         return self.file.progress
-
-    def may_hold(self, key: str) -> bool:
-        """Whether its payloads can have this key, as a column, within one, or in a column `payload`."""
-        tops = key, key.partition(".")[0]
-        return any(column in tops or plain(column) == "payload" for column in self.payload_columns)
 
     def describe(self) -> dict[str, Any]:
         """What was inferred. The notes are complete once the rows have been read."""

@@ -24,6 +24,12 @@ _SENTENCE = re.compile(r"[A-Z][a-z]+(?:[,:]? (?:[A-Za-z]{2,}|\d{4}$))+")
 _LISTED = 8
 
 
+def may_hold(columns: list[str], key: str) -> bool:
+    """Whether a payload of these columns can have this key: as one of them, within one, or in a column `payload`."""
+    tops = key, key.partition(".")[0]
+    return any(column in tops or plain(column) == "payload" for column in columns)
+
+
 def plain(name: str) -> str:
     """A name without letter case, spaces or punctuation.
 
