@@ -1,4 +1,4 @@
-"""Upserts and gets that reach a server in the same turn of its event loop."""
+"""Upserts, gets and queries that reach a server in the same turn of its event loop."""
 
 import asyncio
 
@@ -65,3 +65,13 @@ async def test_upserts_that_arrive_together_share_a_transaction(service, client)
     ids = [answer.json()["ids"][0] for answer in await asyncio.gather(*asked)]
     assert [point.vector[0] for point in points.get(ids)] == [0, 1, 2, 3, 4]
     assert points.info()["generation"] == before + 1
+
+
+async def test_company_lets_no_refused_form_of_a_query_pass_on_qdrants_port(service):
+    points = service.database.create_collection("f", fields={"tokens": {"type": "multi", "dim": 2}})
+    points.upsert([1], None, fields={"tokens": [[[1, 2]]]})
+    transport = httpx.ASGITransport(create_app(service, qdrant_port=6333))
+    async with httpx.AsyncClient(transport=transport, base_url="http://127.0.0.1:6333") as qdrant:
+        bodies = [{"using": "tokens", "query": query} for query in ([[1, 0]], ["AACAPwAAAEA="])]
+        answers = await asyncio.gather(*(qdrant.post("/collections/f/points/query", json=b) for b in bodies))
+    assert [answer.status_code for answer in answers] == [200, 400]

@@ -26,7 +26,7 @@ from annservice.server.qdrant.paths import key_of_path, parse_path
 from annservice.server.qdrant.reading import OrderBy, bounded, listed, page
 from annservice.server.qdrant.records import SELECTORS, Selectors, value_in
 from annservice.server.qdrant.stages import STAGE, Fusion, Mmr, Nearest, Stage, StageReader
-from annservice.server.qdrant.vectors import SCORE, distance_of, metric_of, radius_of
+from annservice.server.qdrant.vectors import SCORE, distance_of, metric_of, radius_of, read_value
 from annservice.store import LocalDatabase
 from annservice.store.open_collection import OpenCollection
 from annservice.store.query import fusing, searching
@@ -69,7 +69,7 @@ def query_each(
         return []
     stage, clause, offset, selectors = _read(database, collection, rest | {"query": vectors[0]})
     search = _search(collection, stage, clause, selectors.fetched)
-    rows = search.field.check_queries(search.field.many_from_json(vectors, "query"), "query")
+    rows = search.field.check_queries([read_value(search.field, each, "query") for each in vectors], "query")
     answers = searching.search_many(collection, search._replace(queries=rows), selectors.decode)
     return [_scored(stage, answer.hits[offset:], selectors) for answer in answers]
 
