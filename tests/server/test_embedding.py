@@ -21,7 +21,8 @@ def test_words_are_an_object_since_a_string_is_base64(keyless):
         assert rest.post("/words/points", json={"points": points}).is_success
         found = rest.post("/words/search", json={"vector": {"text": "cook dinner"}}).json()
         assert [hit["id"] for hit in found["hits"]] == [2, 1]
-        assert "base64" in rest.post("/words/search", json={"vector": "cook dinner"}).json()["detail"]
+        refusal = rest.post("/words/search", json={"vector": "cook dinner"}).json()["detail"]
+        assert "base64" in refusal and '{"text": ' in refusal
         many = [{"text": "a"}] * 175_000
         assert rest.post("/words/search/batch", json={"vectors": many}).status_code == 413
         assert rest.post("/words/points", json={"points": [{}] * 175_000}).status_code == 413

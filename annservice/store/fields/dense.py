@@ -19,7 +19,7 @@ from annservice.core.dense.index import DenseIndex
 from annservice.core.dense.searching import Result, SearchesApart
 from annservice.core.dense.segment import DensePart, DenseSegment
 from annservice.core.dense.snapshot import Calibrations, DenseSnapshot
-from annservice.core.errors import Corrupt
+from annservice.core.errors import Corrupt, InvalidInput
 from annservice.core.options import CALLS, CREATE, SearchOptions
 from annservice.core.projections import distortion_bound
 from annservice.core.results import AuditReport
@@ -67,7 +67,12 @@ class DenseField(Field[DenseSegment, DenseSnapshot]):
         return self.definition.settings.search(CALLS[call], **given)
 
     def from_json(self, value: Any, name: str) -> Any:
-        return vector_from_json(value, self.definition.dim, self.definition.settings.metric, name)
+        try:
+            return vector_from_json(value, self.definition.dim, self.definition.settings.metric, name)
+        except InvalidInput as error:
+            if self.embed and isinstance(value, str):
+                raise InvalidInput(f'{error} Words are written {{"text": "…"}}.') from None
+            raise
 
     def many_from_json(self, values: Any, name: str, with_gaps: bool = False) -> Any:
         definition = self.definition
