@@ -10,6 +10,7 @@ import math
 import mmap
 import os
 import struct
+import sys
 import zlib
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
@@ -91,8 +92,10 @@ class ArrayFileWriter:
         )
         self._file.seek(0)
         self._file.write(header + _crc_bytes(header))
-        for mapped in self._maps:
-            mapped.flush()
+        # Each flush waits for the disk, and on Linux a file's sync covers its maps.
+        if sys.platform != "linux":
+            for mapped in self._maps:
+                mapped.flush()
         sync_file(self._file)
 
     def _append(self, data: bytes | memoryview) -> int:

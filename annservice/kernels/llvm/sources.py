@@ -2,9 +2,12 @@
 
 import ast
 import hashlib
-from collections.abc import Iterator
+import re
 from functools import cache
 from pathlib import Path
+
+_IMPORT = re.compile(rb"^(?:from [\w.]+ )?import (?:\([^)]*\)|[\w., *]+)", re.MULTILINE)
+"""Only imports at a module's top level count, since a kernel sees no others. Parsing the rest would slow a start."""
 
 
 @cache
@@ -15,24 +18,23 @@ def digest_of_sources(module: Path) -> str:
         root = root.parent
     found, waiting = {module}, [module]
     while waiting:
-        new = set(_imported_files(waiting.pop(), root)) - found
+        new = _imported_files(waiting.pop(), root) - found
         found |= new
         waiting += new
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(found))).hexdigest()[:16]
 
 
-def _imported_files(module: Path, root: Path) -> Iterator[Path]:
-    """Only imports at a module's top level count, since a kernel sees no others."""
-    for node in ast.parse(module.read_bytes()).body:
+@cache
+def _imported_files(module: Path, root: Path) -> set[Path]:
+    places: list[Path] = []
+    for node in ast.parse(b"\n".join(_IMPORT.findall(module.read_bytes()))).body:
         if isinstance(node, ast.Import):
-            places = [root.joinpath(*alias.name.split(".")) for alias in node.names]
+            places += [root.joinpath(*alias.name.split(".")) for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
             base = module.parents[node.level - 1] if node.level else root
             home = base.joinpath(*(node.module or "").split("."))
-            places = [_place_of(alias.name, home) for alias in node.names]
-        else:
-            continue
-        yield from filter(None, map(_file_at, places))
+            places += [_place_of(alias.name, home) for alias in node.names]
+    return set(filter(None, map(_file_at, places)))
 
 
 def _place_of(name: str, home: Path) -> Path:
@@ -40,5 +42,6 @@ def _place_of(name: str, home: Path) -> Path:
     return home / name if _file_at(home / name) else home
 
 
+@cache
 def _file_at(place: Path) -> Path | None:
     return next(filter(Path.is_file, (place / "__init__.py", place.with_name(f"{place.name}.py"))), None)

@@ -14,6 +14,8 @@ from annservice.core.dense.method import Demand, Encode, Method, verifying_cost
 from annservice.core.dense.plan import Step
 from annservice.core.dense.segment import DensePart, DenseSegment
 
+_CHANCES = {binary: laws.flip_probability(laws.RATIOS, binary) for binary in (False, True)}
+
 
 class _LadderMethod(Method):
     name, structure = "ladder", Ladder
@@ -31,10 +33,11 @@ class _LadderMethod(Method):
     def _estimate(self, segment: DenseSegment, survey: Survey) -> float:
         (replicas, _, rows, size), binary = segment[Ladder].codes.shape, segment.space.metric.is_binary
         ratios = survey.squared_ratios if binary else np.sqrt(survey.squared_ratios)
-        chances = laws.flip_probability(ratios * best_ratio(binary), binary)
         edge = laws.flip_probability(best_ratio(binary), binary)
         spreads = np.sqrt(edge * (1 - edge) / (segment[Ladder].bits * np.arange(1, replicas + 1)))
-        left = [np.mean(chances < edge + TYPICAL_SPREADS * spread) for spread in spreads]
+        # The law rises with the ratio, so it is inverted once instead of evaluated for every pair.
+        reaches = np.interp(edge + TYPICAL_SPREADS * spreads, _CHANCES[binary], laws.RATIOS, right=np.inf)
+        left = [np.mean(ratios < reach / best_ratio(binary)) for reach in reaches]
         each = 1.25 * size + 2 * size * sum(left[:-1]) + (segment.row_bytes + FETCH_BYTES) * left[-1]
         return float(rows * each + 64 * segment.space.width * (replicas + 1))
 
