@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from annservice.core.arrays import Array, squared_norms
+from annservice.core.arrays import Array, row_slices, squared_norms
 from annservice.core.dense.euclidean import EuclideanSpace
 
 _TYPICAL_RANK = 10
@@ -65,10 +65,25 @@ def take_survey(
     sampled = rng.choice(rows, min(rows, most, 256), replace=False)
     probes, sample = space.embed(vectors[chosen]), space.embed(vectors[sampled])
     others = np.array([squared_norms(sample - probe) for probe in probes], np.float64)
-    neighbours = np.zeros(len(probes))
-    for i, cell in enumerate(np.searchsorted(cell_starts, chosen, side="right") - 1):
-        start, stop = cell_starts[cell], min(cell_starts[cell + 1], cell_starts[cell] + 4 * most)
-        inside = squared_norms(space.embed(vectors[start:stop]) - probes[i])
-        squares = np.sort(np.concatenate([inside, others[i, (sampled < start) | (sampled >= stop)]]))
-        neighbours[i] = squares[min(_TYPICAL_RANK, len(squares) - 1)]
+    neighbours, homes = np.zeros(len(probes)), np.searchsorted(cell_starts, chosen, side="right") - 1
+    for cell in np.unique(homes):
+        (start, stop), residents = cell_starts[cell : cell + 2], np.flatnonzero(homes == cell)
+        members, outside = vectors[start:stop], (sampled < start) | (sampled >= stop)
+        for i, nearest in zip(residents, _nearest_rows(members, space, probes[residents]), strict=True):
+            inside = squared_norms(space.embed(members[nearest]) - probes[i])
+            squares = np.sort(np.concatenate([inside, others[i, outside]]))
+            neighbours[i] = squares[min(_TYPICAL_RANK, len(squares) - 1)]
     return Survey(probes, neighbours, others, sample)
+
+
+def _nearest_rows(vectors: Array, space: EuclideanSpace, probes: Array) -> Array:
+    """For each probe, among all the rows of its cell. Where k-means finds no clusters, one cell may hold most rows."""
+    # Products are taken about a probe, so that they keep their digits in a cluster that lies far out.
+    offsets, scores, rows = probes - probes[0], np.empty((len(probes), 0)), np.empty((len(probes), 0), int)
+    for some in row_slices(len(vectors), 8 * (space.width + 4 * len(probes))):
+        points = space.embed(vectors[some]) - probes[0]
+        scores = np.hstack([scores, squared_norms(points) - 2 * offsets @ points.T])
+        rows = np.hstack([rows, np.tile(np.arange(some.start, some.stop), (len(probes), 1))])
+        best = np.argsort(scores, axis=1)[:, : _TYPICAL_RANK + 1]
+        scores, rows = np.take_along_axis(scores, best, 1), np.take_along_axis(rows, best, 1)
+    return rows

@@ -42,6 +42,16 @@ def test_any_radius_can_be_planned(noise, radius):
     assert index.search(points[7], 1, radius=radius).ids.tolist() == [7]
 
 
+def test_the_ladder_is_chosen_for_sparse_bits_that_k_means_cannot_divide():
+    rng = np.random.default_rng(3)
+    ancestors = rng.random((300, 2048), np.float32) < 0.015
+    rows = ancestors[np.arange(6010) % 300] ^ (rng.random((6010, 2048), np.float32) < 0.002)
+    index = built(rows[10:], "hamming")
+    chosen, cells = ([index.explain(query, method=m) for query in rows[:10]] for m in ("auto", "cells"))
+    assert chosen[0]["method"] == "ladder"
+    assert sum(report["verified"] for report in chosen) < sum(report["verified"] for report in cells)
+
+
 def test_a_walk_that_reads_more_than_the_proof_is_not_chosen(no_tables_for_filters):
     rng = np.random.default_rng(2)
     rows = manifold(rng, 3020, 768, latent=60)

@@ -51,6 +51,9 @@ class _CellsMethod(Method):
                 spread = np.sqrt((segment.space.width / sampled - 1) / np.maximum(thresholds, 1))
                 passing = near.squared_ratios < 1 + TYPICAL_SPREADS * spread
             verified = len(segment) * (passing * is_met).mean()
+            if len(cells.sample_positions) and not suffix:
+                # Bits are met in stored order, so the threshold stays high for about half of the first cell.
+                verified += sizes[pairs.to_centres.argmin(axis=1)].mean() / 2
             screens = (visited * screening).mean() + verified * (row_bytes + FETCH_BYTES)
             costs[f"walls{suffix}"] = _routing(segment) + visited.mean() * row_bytes
             costs[f"cells{suffix}"] = _routing(segment) + screens
