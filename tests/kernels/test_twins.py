@@ -7,13 +7,14 @@ import sys
 import numba
 import numpy as np
 import pytest
+from numba.core import cgutils
 
 from annservice.core.dense.numpy_kernels import NumpyKernels
 from annservice.core.dense.rotation import draw_rotation
 from annservice.core.dense.sign_codes import block_bytes
 from annservice.kernels import CompiledKernels
 from annservice.kernels.llvm import popcounts, shuffles, simd
-from annservice.kernels.llvm.emitting import cpu_has
+from annservice.kernels.llvm.emitting import I8, I64, cpu_has, emit_load
 from annservice.kernels.llvm.pointers import as_bytes, as_floats, as_ints, as_longs
 from tests.core.support import built, manifold
 
@@ -88,23 +89,38 @@ def test_the_portable_scan_gives_the_same_search(dim, method):
         assert first["verified"] < first["screened"]
 
 
+def shuffle_by_lanes(builder, name, kind, table, places):
+    """What the two instructions do with the places that they are given, for a CPU that lacks them."""
+    stored = [cgutils.alloca_once_value(builder, vector) for vector in (table, places, kind(None))]
+    with cgutils.for_range(builder, I64(kind.count)) as loop:
+        place = builder.zext(emit_load(builder, stored[1], I8, loop.index), I64)
+        if name == "llvm.x86.avx2.pshuf.b":
+            place = builder.add(place, builder.and_(loop.index, I64(16)))
+        entry = builder.gep(builder.bitcast(stored[2], I8.as_pointer()), [loop.index])
+        builder.store_atomic(emit_load(builder, stored[0], I8, place), entry, "monotonic", 1)
+    return builder.load(stored[2])
+
+
 @pytest.mark.parametrize("width", [32, 64])
 def test_each_width_of_shuffle_sums_the_tables(width, monkeypatch):
     if width > shuffles.shuffle_bytes():
-        pytest.skip(f"This CPU has no shuffle of {width} bytes.")
+        monkeypatch.setattr(shuffles, "emit_call", shuffle_by_lanes)
     monkeypatch.setattr(shuffles, "shuffle_bytes", lambda: width)
 
     @numba.njit
     def scan(block, tables, sums):
-        simd.store(as_floats(sums), shuffles.shuffled_sums(as_bytes(block), as_bytes(tables), len(block), ()))
+        lookups = as_bytes(tables[0]), as_bytes(tables[1])
+        first, second = shuffles.shuffled_sums(as_bytes(block), lookups, len(block), ())
+        simd.store(as_floats(sums[0]), first)
+        simd.store(as_floats(sums[1]), second)
 
-    rng, sums = np.random.default_rng(6), np.empty(32, np.float32)
+    rng, sums = np.random.default_rng(6), np.empty((2, 32), np.float32)
     # The last case is the largest sum that there can be.
     for size, least_entry in (4, 0), (12, 0), (256, 0), (256, 63):
         block = rng.integers(0, 256, (size, 32), np.uint8)
-        tables, j = rng.integers(least_entry, 64, (size, 2, 16), np.uint8), np.arange(size)[:, None]
+        tables, j = rng.integers(least_entry, 64, (2, size, 2, 16), np.uint8), np.arange(size)[:, None]
         scan(block, tables, sums)
-        assert np.array_equal(sums, (tables[j, 0, block & 15] + tables[j, 1, block >> 4]).sum(axis=0))
+        assert np.array_equal(sums, (tables[:, j, 0, block & 15] + tables[:, j, 1, block >> 4]).sum(axis=1))
 
 
 @pytest.mark.skipif(not cpu_has("avx512vpopcntdq"), reason="This CPU has no wide population count.")
@@ -133,11 +149,15 @@ def test_wide_population_counts_keep_the_close_codes(words):
 
 def test_the_kernels_compile_for_a_cpu_with_no_vector_extensions():
     script = """
-import numpy as np, annservice
+import numpy as np
+from annservice import core
+from annservice.kernels import CompiledKernels
 from annservice.kernels.llvm.shuffles import shuffle_bytes
 assert not shuffle_bytes()
 points = np.random.default_rng(0).normal(size=(1500, 20))
-index = annservice.Index(20, eps=0, delta=1e-6, seed=0)
+class Index(core.Index):
+    _kernels = CompiledKernels()
+index = Index(20, eps=0, delta=1e-6, seed=0)
 index.add(points)
 for method in ("ladder", "cells"):
     assert (index.search(points[:20], method=method).ids == index.search(points[:20], method="exact").ids).all()

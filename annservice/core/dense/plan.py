@@ -52,7 +52,7 @@ class Searcher(Protocol):
 class Step:
     """How one part is searched.
 
-    spreads: the width of the sign screen; 0 verifies every point of a cell that is not skipped.
+    spreads: the width of each of the two sign screens; 0 verifies every point of a cell that is not skipped.
     fine_spreads: the width of the finer screen, which rows on disk meet before they are read; 0 for none.
     gamma: the calibrated stopping rule; 0 for a proven search.
     cutoffs: from `laws.ladder_cutoffs`, or for the cells of bit vectors from `laws.sample_cutoffs`.

@@ -10,18 +10,20 @@ import numpy as np
 from annservice.core.dense.cells.build import WALL_CENTRES
 from annservice.kernels.dense.distances import squared_distance
 from annservice.kernels.dense.heaps import SPENT, keep_least, key_of, keyed, pop, push, row_of
+from annservice.kernels.dense.prefixes import UNANCHORED, has_listed_row, screen_signs, sum_in_company
 from annservice.kernels.dense.sampled_bits import sample_query, screen_samples
-from annservice.kernels.dense.screens import UNANCHORED, next_block, refine, screen_signs
 from annservice.kernels.dense.structs import CELLS, TABLES, Search, member, spend
+from annservice.kernels.dense.suffixes import refine
 from annservice.kernels.dense.tables import search_tables, tables_can_reach
 from annservice.kernels.dense.verifier import is_listed, radius_of, scan_rows, verify_deferred
 from annservice.kernels.llvm.jit import inlined, kernel, spliced
 from annservice.kernels.llvm.pointers import float32, int64, is_null
+from annservice.kernels.llvm.simd import lowest_bit, popcount
 
 PENDING = -2
 """The `method` of a search that waits for `search_cells`."""
-_SWEEP_BATCH = 16
-"""A sweep lists so many blocks before it refines them, so that their suffixes can be fetched ahead."""
+MOST_MEMBERS = 32
+"""So many queries of a batch share one sweep."""
 _RETRY = 32
 """Screens that do not pay are still tried, with one part in so many of the time."""
 
@@ -72,8 +74,8 @@ def _wants(search: Search, cell: int) -> bool:
 
 
 @kernel
-def _read_cell(search: Search, cell: int, next_cell: int, screened: int, batch: int) -> None:
-    """`next_cell` is likely to be read next. Fewer than `batch` blocks may be left listed."""
+def _read_cell(search: Search, cell: int, next_cell: int, screened: int, at_once: int) -> None:
+    """`next_cell` is likely to be read next. Unless it must refine them `at_once`, blocks may be left listed."""
     step, starts = search.step, search.step.data.cell_starts
     if screened != 0 and not is_null(step.cutoffs):
         if spend(search, (starts[cell + 1] - starts[cell]) * step.data.sample_bytes):
@@ -82,7 +84,7 @@ def _read_cell(search: Search, cell: int, next_cell: int, screened: int, batch: 
         screen_signs(search, cell, next_cell)
     elif spend(search, starts[cell + 1] - starts[cell]):
         scan_rows(search, starts[cell], starts[cell + 1])
-    if search.listed >= batch:
+    if at_once:
         refine(search)
     search.margins[cell] = np.nan
     _update_horizon(search)
@@ -103,12 +105,15 @@ def _read_nearest(search: Search) -> None:
         sample_query(search)
     _update_horizon(search)
     if _wants(search, nearest):
-        _read_cell(search, nearest, nearest, int64(True), int64(1))
-    queue, queued, starts = search.cell_queue, 0, data.cell_starts
+        _read_cell(search, nearest, nearest, int64(True), int64(True))
+    queue, wanted, queued, starts = search.cell_queue, 0, 0, data.cell_starts
+    # Listing them first spares a branch that no processor could predict.
     for cell in range(data.cells):
-        if not _wants(search, cell):
-            continue
-        if is_listed(search) and next_block(search, starts[cell], starts[cell + 1]) >= starts[cell + 1]:
+        queue[wanted] = cell
+        wanted += _wants(search, cell)
+    for place in range(wanted):
+        cell = queue[place]
+        if is_listed(search) and not has_listed_row(search, starts[cell], starts[cell + 1]):
             search.margins[cell] = np.nan
         else:
             push(queue, queued, keyed(search.squares[cell], cell))
@@ -126,7 +131,7 @@ def _read_nearest(search: Search) -> None:
             while queued and not _wants(search, row_of(queue[0])):
                 pop(queue, queued)
                 queued -= 1
-            _read_cell(search, cell, row_of(queue[0]) if queued else cell, int64(True), int64(1))
+            _read_cell(search, cell, row_of(queue[0]) if queued else cell, int64(True), int64(True))
             left -= 1
     _verify_waiting(search)
     _update_horizon(search)
@@ -134,13 +139,20 @@ def _read_nearest(search: Search) -> None:
         search.horizon = np.nan
 
 
-@inlined
-def _next_wanted(group: Search, count: int, first: int) -> int:
-    for cell in range(first, group.step.data.cells):
-        for number in range(count):
-            if _wants(member(group, number), cell):
-                return cell
-    return -1
+@kernel
+def _list_sweep(group: Search, count: int) -> int:
+    """List the wanted cells in the group's `cell_queue`. Above each is a bit for every member that wants it."""
+    items, cells, listed = group.cell_queue, group.step.data.cells, 0
+    for cell in range(cells):
+        items[cell] = cell
+    for number in range(count):
+        margins, horizon = member(group, number).margins, member(group, number).horizon
+        for cell in range(cells):
+            items[cell] |= int64(margins[cell] <= horizon) << 32 + number
+    for cell in range(cells):
+        items[listed] = items[cell]
+        listed += items[cell] != cell
+    return listed
 
 
 @inlined
@@ -153,7 +165,7 @@ def _sweep_cell(search: Search, cell: int, next_cell: int) -> None:
     """While the screens have cost more than plain scans would have, cells are scanned. That drops no row."""
     starts, unspent, screened = search.step.data.cell_starts, _unspent(search), int64(search.debt <= 0)
     scan = (starts[cell + 1] - starts[cell]) * search.plan.row_bytes
-    _read_cell(search, cell, next_cell, screened, int64(_SWEEP_BATCH))
+    _read_cell(search, cell, next_cell, screened, int64(False))
     search.debt += unspent - _unspent(search) - scan if screened else -scan // _RETRY
 
 
@@ -166,13 +178,18 @@ def search_cells(group: Search, count: int) -> None:
         search.horizon = np.nan
         if search.method == PENDING and spend(search, 4 * search.step.data.cells * search.plan.width):
             _read_nearest(search)
-    cell = _next_wanted(group, count, int64(0))
-    while cell >= 0:
-        next_cell = _next_wanted(group, count, cell + 1)
-        for number in range(count):
-            if _wants(member(group, number), cell):
-                _sweep_cell(member(group, number), cell, max(cell, next_cell))
-        cell = next_cell
+    items, listed = group.cell_queue, _list_sweep(group, count)
+    for place in range(listed):
+        cell, next_cell = row_of(items[place]), row_of(items[min(place + 1, listed - 1)])
+        members = row_of(items[place] >> 32)
+        while members:
+            search = member(group, lowest_bit(members))
+            if search.step.spreads != 0 and popcount(members) >= 3:
+                sum_in_company(group, members, cell, next_cell)
+            # Its horizon may have fallen since the cells were listed.
+            if _wants(search, cell):
+                _sweep_cell(search, cell, next_cell)
+            members &= members - 1
     for number in range(count):
         search = member(group, number)
         if search.method == PENDING:

@@ -48,7 +48,7 @@ def _mix(values: Floats, moves: Ints, sign_bit: int, size: int) -> None:
 
 @kernel
 def rotate(point: Floats, size: int, rotation: Ints, width: int, rotated: Floats, spare: Floats) -> None:
-    """See `core.rotation`. `point` has `size` coordinates, and is padded to `width`, as long as `spare` is."""
+    """See `core.dense.rotation`. `point` has `size` coordinates, and is padded to `width`, the length of `spare`."""
     # The rounds go to and fro between two buffers, and the last must end in `rotated`.
     source, target = (spare, rotated) if ROUNDS % 2 else (rotated, spare)
     for j in range(size):

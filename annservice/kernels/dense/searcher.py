@@ -32,15 +32,14 @@ from annservice.core.segments.segment import Rows
 from annservice.core.segments.snapshot import Matches
 from annservice.core.segments.storage import SEGMENT_SUFFIX
 from annservice.kernels.dense import metrics, search, structs
+from annservice.kernels.dense.cells import MOST_MEMBERS
 from annservice.kernels.dense.graph import QUEUE_SLACK
 from annservice.kernels.dense.ladder import CHUNK
 from annservice.kernels.dense.postponing import MOST_POSTPONED, disk_calls
-from annservice.kernels.dense.screens import ITEM_WORDS, MOST_DEFERRED, MOST_LISTED
+from annservice.kernels.dense.suffixes import ITEM_WORDS, MOST_DEFERRED, MOST_LISTED, SUMS_BYTES
 from annservice.kernels.llvm.pointers import Packed, address, size_of
 
 _described: "weakref.WeakKeyDictionary[DenseSegment | Rows, _Described]" = weakref.WeakKeyDictionary()
-_GROUP = 16
-"""So many queries of a batch share one pass over the cells."""
 _SHARED_BUFFERS = 3
 _INT64 = np.dtype(np.int64)
 _NO_COUNTS = np.zeros((0, 0, 3), np.int64)
@@ -77,11 +76,13 @@ class CompiledSearcher:
         columns, dtype = plan.metric.layout(plan.dim)
         width = padded_width(plan.dim + plan.metric.extra_dims)
         rows = max((len(step.part.data) for step in plan.steps), default=0)
+        segments = [step.part.data for step in plan.steps if isinstance(step.part.data, DenseSegment)]
+        cells = max((len(segment[Cells].centres) for segment in segments), default=0)
         # Only a sweep of cells gains from company.
         sweeps = any(step.method == CELLS.name and not (step.gamma or step.probes) for step in plan.steps)
-        group = _GROUP if sweeps else 1
+        group = MOST_MEMBERS if sweeps else 1
         offsets, member_bytes, self._scratch_size = _scratch_layout(
-            width, plan.k, 1 << rows.bit_length(), group
+            width, plan.k, 1 << rows.bit_length(), 1 << cells.bit_length(), group
         )
         self._steps = [_describe_step(step) for step in plan.steps]
         self._all_steps = [each for step in plan.steps for each in (step, step.fallback) if each]
@@ -167,13 +168,12 @@ def _counted(rows: Array) -> Array:
 
 
 @lru_cache(maxsize=256)
-def _scratch_layout(width: int, k: int, rows: int, group: int) -> tuple[Array, int, int]:
+def _scratch_layout(width: int, k: int, rows: int, cells: int, group: int) -> tuple[Array, int, int]:
     """Where each buffer of each `structs.Search` begins, the bytes from one search to the next, and the size of all.
 
     The last buffers grow with the rows, and the group shares them. Only a sweep keeps anything there while the
     others run, and for that each search's `deferred` begins at a place of its own.
     """
-    cells = rows // LANES + LANES
     sizes = {
         "exact_query": 8 * width,
         "unit_query": 4 * width,
@@ -194,7 +194,7 @@ def _scratch_layout(width: int, k: int, rows: int, group: int) -> tuple[Array, i
         "margins": 4 * cells,
         "cell_queue": 8 * cells,
         "candidates": 8 * ITEM_WORDS * MOST_LISTED,
-        "prefix_sums": 4 * LANES * MOST_LISTED,
+        "prefix_sums": SUMS_BYTES * MOST_LISTED,
         "chunk": 4 * CHUNK,
         "seen": rows // 8 + 8,
         "queue": 8 * (rows + QUEUE_SLACK),

@@ -5,11 +5,10 @@ from annservice.kernels.dense.codes import rotate
 from annservice.kernels.dense.structs import Search
 from annservice.kernels.llvm.jit import inlined, kernel
 from annservice.kernels.llvm.pointers import Bytes, Floats, as_floats, float32, int64
-from annservice.kernels.llvm.shuffles import shuffled_sums
+from annservice.kernels.llvm.shuffles import MOST_BYTES, shuffled_sums
 from annservice.kernels.llvm.simd import Lanes, load, splat, store_subset_sums
 
 _TOP_ENTRY = 62
-_BYTES_PER_PASS = 256
 
 
 @inlined
@@ -61,9 +60,9 @@ def block_sums(search: Search, block: Bytes, lookup: Bytes, size: int, ahead: tu
     if search.plan.portable:
         _portable_sums(block, lookup, size, search.lanes)
         return load(search.lanes)
-    sums = shuffled_sums(block, lookup, min(size, _BYTES_PER_PASS), ahead)
-    for j in range(_BYTES_PER_PASS, size, _BYTES_PER_PASS):
-        sums = sums + shuffled_sums(block + LANES * j, lookup + 32 * j, min(size - j, _BYTES_PER_PASS), ())
+    (sums,) = shuffled_sums(block, (lookup,), min(size, MOST_BYTES), ahead)
+    for j in range(MOST_BYTES, size, MOST_BYTES):
+        sums = sums + shuffled_sums(block + LANES * j, (lookup + 32 * j,), min(size - j, MOST_BYTES), ())[0]
     return sums
 
 

@@ -178,12 +178,14 @@ class Search:
     sum_offset: float
     waiting: int
 
-    # Of the cells: the margin up to which they are read, the present anchor, and what the screens have yet to earn.
+    # Of the cells: the margin up to which they are read, the present anchor, how many blocks are listed, the cell
+    # whose first prefixes have been summed in company, and what the screens have yet to earn.
     horizon: float
     anchor: int
     to_anchor: float
     prefix_offset: float
     listed: int
+    summed: int
     debt: int
 
     # Of rows on disk: how many wait to be read, and how many upper bounds are known.
@@ -216,7 +218,7 @@ class Search:
     margins: Floats
     cell_queue: Longs
     candidates: Longs
-    prefix_sums: Floats
+    prefix_sums: Bytes
     chunk: Ints
     seen: Longs
     queue: Longs

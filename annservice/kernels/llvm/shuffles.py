@@ -8,10 +8,11 @@ from numba import types
 from numba.core import cgutils
 
 from annservice.core.dense.sign_codes import LANES
-from annservice.kernels.llvm.emitting import I8, I16, I32, I64, cpu_has, emit_call, emit_load, emit_shuffle
+from annservice.kernels.llvm.emitting import I8, I16, I64, cpu_has, emit_call, emit_load, emit_shuffle
 from annservice.kernels.llvm.pointers import emit_prefetch, primitive
 from annservice.kernels.llvm.simd import FLOATS, LANES_TYPE
 
+MOST_BYTES = 256
 _BYTES16, _BYTES32, _BYTES64 = (ir.VectorType(I8, count) for count in (16, 32, 64))
 
 
@@ -50,37 +51,47 @@ def _folded(builder: Any, words: Any) -> Any:
     return builder.add(*(emit_shuffle(builder, words, [*range(start, start + 16)]) for start in (0, 16)))
 
 
-@primitive
-def shuffled_sums(_: Any, block: Any, tables: Any, size: Any, ahead: Any) -> Any:
-    """Lane p: the sum over j < size of tables[j, 0, low nibble] + tables[j, 1, high nibble] of block[j, p].
+def _in_order(builder: Any, mixed: Any, odd: Any) -> Any:
+    """The lanes' sums as floats, from those of the 16-bit pairs and those of their high bytes."""
+    both, odds = (_folded(builder, builder.load(total)) for total in (mixed, odd))
+    evens = builder.sub(both, builder.shl(odds, odds.type([8] * 16)))
+    in_order = emit_shuffle(builder, evens, [p // 2 + 16 * (p % 2) for p in range(LANES)], odds)
+    return builder.uitofp(in_order, FLOATS)
 
-    Entries are at most 63 and `size` a multiple of 4 up to 256, so that four fit a byte and a sum 16 bits.
-    As many bytes as it reads are prefetched from each pointer in `ahead`, a few at a time, since a burst of
-    prefetches would stall the arithmetic. It is never called on a CPU without shuffles.
+
+@primitive
+def shuffled_sums(_: Any, block: Any, lookups: Any, size: Any, ahead: Any) -> Any:
+    """For each of the `lookups`, in lane p: the sum over j < size of its entries for the nibbles of block[j, p].
+
+    Those are lookup[j, 0, low nibble] and lookup[j, 1, high nibble]. Entries are at most 63 and `size` a multiple
+    of 4 up to `MOST_BYTES`, so that four fit a byte and a sum 16 bits. As many bytes as it reads are prefetched
+    from each pointer in `ahead`, a few at a time, since a burst of prefetches would stall the arithmetic. It is
+    never called on a CPU without shuffles.
     """
+    results = types.UniTuple(LANES_TYPE, len(lookups))
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         if not (width := shuffle_bytes()):
-            return FLOATS(None)
+            return context.get_constant_null(results)
         look_up, words = _look_up_64 if width == 64 else _look_up_32, ir.VectorType(I16, width // 2)
-        per_round = 4 * LANES // width
+        per_round, all_tables = 4 * LANES // width, cgutils.unpack_tuple(builder, args[1])
 
         # Widening every step is slow: add the bytes as 16-bit pairs, and separate them at the end.
-        mixed, odd = (cgutils.alloca_once_value(builder, words(None)) for _ in range(2))
+        totals = [[cgutils.alloca_once_value(builder, words(None)) for _ in range(2)] for _ in all_tables]
         with cgutils.for_range(builder, builder.lshr(args[2], I64(2))) as loop:
             for pointer, line in product(cgutils.unpack_tuple(builder, args[3]), (0, 64)):
                 offset = builder.add(builder.mul(loop.index, I64(4 * LANES)), I64(line))
                 emit_prefetch(builder, builder.gep(pointer, [offset]))
             first = builder.mul(loop.index, I64(per_round))
-            for step in range(0, per_round, 2):
-                two = (look_up(builder, args[0], args[1], builder.add(first, I64(step + j))) for j in (0, 1))
+            # LLVM sees that the lookups share the loading and splitting of the codes.
+            for step, (tables, (mixed, odd)) in product(
+                range(0, per_round, 2), zip(all_tables, totals, strict=True)
+            ):
+                two = (look_up(builder, args[0], tables, builder.add(first, I64(step + j))) for j in (0, 1))
                 pairs = builder.bitcast(builder.add(*two), words)
                 high = builder.lshr(pairs, words([8] * words.count))
                 builder.store(builder.add(builder.load(mixed), pairs), mixed)
                 builder.store(builder.add(builder.load(odd), high), odd)
-        both, odds = (_folded(builder, builder.load(total)) for total in (mixed, odd))
-        evens = builder.sub(both, builder.shl(odds, odds.type([8] * 16)))
-        in_order = emit_shuffle(builder, evens, [p // 2 + 16 * (p % 2) for p in range(LANES)], odds)
-        return builder.sitofp(builder.zext(in_order, ir.VectorType(I32, LANES)), FLOATS)
+        return context.make_tuple(builder, results, [_in_order(builder, *each) for each in totals])
 
-    return LANES_TYPE(block, tables, types.int64, ahead), emit
+    return results(block, lookups, types.int64, ahead), emit

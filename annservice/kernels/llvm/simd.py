@@ -1,6 +1,7 @@
 """Vector instructions for Numba: 32 floats as one value. It is all generic LLVM, which compiles for any CPU."""
 
 import operator
+from functools import reduce
 from typing import Any
 
 from llvmlite import ir
@@ -12,8 +13,10 @@ from annservice.core.dense.sign_codes import LANES
 from annservice.kernels.llvm.emitting import (
     F32,
     I8,
+    I16,
     I32,
     I64,
+    cpu_has,
     emit_call,
     emit_load,
     emit_shuffle,
@@ -23,6 +26,7 @@ from annservice.kernels.llvm.emitting import (
 from annservice.kernels.llvm.pointers import primitive
 
 FLOATS = ir.VectorType(F32, LANES)
+_COUNTS = ir.VectorType(I16, LANES)
 _CONTRACT = ("contract",)
 
 Lanes = Any
@@ -69,6 +73,22 @@ def store(_: Any, pointer: Any, values: Any) -> Any:
 
 
 @primitive
+def load_counts(_: Any, pointer: Any) -> Any:
+    """From unsigned 16-bit integers."""
+    return LANES_TYPE(pointer), lambda context, builder, signature, args: builder.uitofp(
+        emit_load(builder, args[0], _COUNTS), FLOATS
+    )
+
+
+@primitive
+def store_counts(_: Any, pointer: Any, values: Any) -> Any:
+    """As unsigned 16-bit integers, which they must fit. If they came from such, LLVM drops both conversions."""
+    return types.void(pointer, values), lambda context, builder, signature, args: emit_store(
+        context, builder, args[0], builder.fptoui(args[1], _COUNTS)
+    )
+
+
+@primitive
 def splat(_: Any, value: Any) -> Any:
     return LANES_TYPE(types.float32), lambda context, builder, signature, args: emit_splat(
         builder, args[0], LANES
@@ -83,6 +103,13 @@ def floor(_: Any, values: Any) -> Any:
 
 
 @primitive
+def sqrt(_: Any, values: Any) -> Any:
+    return LANES_TYPE(values), lambda context, builder, signature, args: emit_call(
+        builder, "llvm.sqrt.v32f32", FLOATS, *args
+    )
+
+
+@primitive
 def below(_: Any, left: Any, right: Any) -> Any:
     """An integer whose bit i says whether left[i] < right[i]."""
 
@@ -90,6 +117,23 @@ def below(_: Any, left: Any, right: Any) -> Any:
         return builder.zext(builder.bitcast(builder.fcmp_ordered("<", *args), I32), I64)
 
     return types.int64(left, right), emit
+
+
+@primitive
+def all_below(_: Any, left: Any, right: Any) -> Any:
+    """Far quicker than `below`, which must bring the lanes' bits into order."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        holds = []
+        for first in range(0, LANES, 8):
+            low, high = (emit_shuffle(builder, side, [*range(first, first + 8)]) for side in args)
+            if cpu_has("avx2"):
+                # The empty assembly keeps LLVM from joining the four comparisons, and ordering their bits after all.
+                low = builder.asm(ir.FunctionType(low.type, [low.type]), "", "=x,0", [low], side_effect=False)
+            holds.append(builder.fcmp_ordered("<", low, high))
+        return builder.icmp_unsigned("==", builder.bitcast(reduce(builder.and_, holds), I8), I8(-1))
+
+    return types.boolean(left, right), emit
 
 
 @primitive

@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from annservice.core.dense import laws
+import annservice
+from annservice.core.dense import laws, partition
 from annservice.core.dense.cells import build, codes
 from annservice.core.dense.rotation import draw_rotation, padded_width
 from annservice.core.dense.sign_codes import LANES, block_bytes, in_lanes
@@ -118,6 +119,21 @@ def test_a_query_gets_the_same_answer_in_any_company(metric, options):
         together = index.search(queries, threads=threads, **options)
         assert np.array_equal(together.ids, [found.ids for found in alone])
         assert np.array_equal(together.distances, [found.distances for found in alone])
+
+
+@pytest.mark.parametrize("share", [1, 0.1, 0.01])
+def test_cells_of_several_runs_lose_no_row_in_company_or_under_a_filter(share, monkeypatch):
+    monkeypatch.setattr(partition, "_cell_count", lambda *_: 3)
+    monkeypatch.setattr(build.Cells, "near_cells", 1)
+    rng = np.random.default_rng(3)
+    points, queries = np.split(rng.normal(size=(7039, 40)), [7000])
+    with annservice.connect(":memory:") as db:
+        collection = db.create_collection("c", dim=40, ladder=False, seed=0, audit_share=0)
+        collection.upsert(range(7000), points, [{"u": u} for u in rng.random(7000).tolist()])
+        collection.optimize()
+        options = {"eps": 0, "delta": 1e-6, "filter": {"u": {"$lt": share}} if share < 1 else None}
+        screened, exact = (collection.search_batch(queries, method=m, **options) for m in ("cells", "exact"))
+    assert [answer.hits for answer in screened] == [answer.hits for answer in exact]
 
 
 def test_screens_that_rule_out_nothing_give_way_to_a_scan():

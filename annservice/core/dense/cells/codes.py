@@ -10,7 +10,8 @@ A point within t of the query therefore shows, to within that error and for any 
 
     ⟨s, q − a⟩ ≥ (‖u‖² − t²) · slope + floor,    where slope = A / (2‖r‖²) and floor = A/2 + ⟨s, c − a⟩.
 
-The rounding of a query's lookup tables grows with ‖q − a‖, so each cell has an anchor that lies near it.
+The rounding of a query's lookup tables grows with ‖q − a‖, so each cell has an anchor that lies near it. That
+rounding is dithered, and so is independent of the error above: their variances add.
 """
 
 import numpy as np
@@ -25,6 +26,8 @@ LEAST_PREFIX_SPREADS = 2.0
 """A prefix is so noisy that a narrower screen would lose many neighbours and save little."""
 LEAST_PREFIX_REACH = 0.95
 """As a share of τ. Spending more of a large ε on the prefixes would keep the promise, but lose much recall."""
+MOST_PREFIX_BITS = 2048
+"""The sum of a prefix's entries in the lookup tables must fit 16 bits."""
 SLOPE_ROUNDING = 2.0**-6
 """A stored slope is never too great, and is too small by less than this share."""
 _ANCHOR_REACH = 4.0

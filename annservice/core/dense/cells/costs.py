@@ -3,7 +3,7 @@
 import numpy as np
 
 from annservice.core.arrays import Array, squared_norms
-from annservice.core.dense.cells.codes import prefix_bytes, suffix_bytes
+from annservice.core.dense.cells.codes import MOST_PREFIX_BITS, prefix_bytes, suffix_bytes
 from annservice.core.dense.cost_model import FETCH_BYTES, TYPICAL_SPREADS, Survey
 from annservice.core.dense.sign_codes import LANES
 
@@ -53,7 +53,8 @@ def _squares(points: Array, centres: Array) -> Array:
 def best_prefix(survey: Survey, centres: Array) -> int:
     """A longer one costs more for every row, and leaves fewer to refine. The walls are not measured yet."""
     pairs, thresholds, width = Pairs(survey, centres), survey.neighbours[:, None], centres.shape[1]
-    lengths = np.unique(np.rint(np.geomspace(1, width // 32 - 1, 12)).astype(int) * 32).tolist()
+    most = min(width - 32, MOST_PREFIX_BITS)
+    lengths = np.unique(np.rint(np.geomspace(1, most // 32, 12)).astype(int) * 32).tolist()
     is_read = pairs.bisectors <= thresholds
     return int(
         min(lengths, key=lambda bits: pairs.screening(bits, thresholds, is_read) @ is_read.sum(axis=1))
