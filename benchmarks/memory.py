@@ -41,7 +41,6 @@ def build(folder: Path, batches: Iterator[Batch], **settings: Any) -> None:
     with annservice.connect(folder) as db:
         db.import_batches("c", batches, {"seed": 0, **settings})
         db.collection("c").optimize()
-        db.collection("c").search(np.ones(settings["dim"]))  # Compiles, which the measured process must not.
 
 
 def in_batches(points: Array, payload: dict[str, str] | None = None) -> Iterator[Batch]:
@@ -201,6 +200,10 @@ def main() -> None:
         if measure is resident:
             command.add_argument("--hnswlib", type=Path, help="its saved index, which is built if missing")
     arguments = parser.parse_args()
+    # This compiles, which a measured process must not. At the top, the import would weigh on hnswlib's process too.
+    from annservice.kernels import warm_up
+
+    warm_up()
     with tempfile.TemporaryDirectory(dir=arguments.folder) as name:
         print_checks(arguments.measure(arguments, Path(name)))
 

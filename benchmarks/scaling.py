@@ -1,137 +1,31 @@
 """Where each method wins, and how annservice copes with ten times the points and with many small adds."""
 
 import argparse
-import time
-from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from annservice import Index
 from annservice.core.arrays import Array
 from annservice.kernels import warm_up
+from benchmarks import planning
 from benchmarks.datasets import Dataset, load
-from benchmarks.measuring import Job, costing, limit_threads, rates
+from benchmarks.measuring import costing, limit_threads, rates
+from benchmarks.planning import NEAR_RADIUS, job, optimized, planted, wait_until_idle
 from benchmarks.report import Check, print_checks, print_table, progress
 
-METHODS = ("auto", "exact", "ladder", "tables", "cells")
-HARD_DIM, HARD_QUERIES = 64, 200
+POINTS = 100_000
+"""Of the data that is made up, of a calibrated index, and of the small adds."""
 NEAR_QUERIES = 5000
-NEAR_RADIUS = 0.05
-"""The radius of a near-duplicate, as a share of the usual distance to the nearest neighbour."""
-PLANTED_RADII = (NEAR_RADIUS, 0.2, 0.5)
-LONG_BITS = 4096
 SMALL_ADD = 100
 
 
-class Case(NamedTuple):
-    """With a `radius` the call is `near`, and otherwise `search`."""
-
-    name: str
-    index: Index
-    queries: Array
-    radius: float | None = None
-
-
-def job(search: Callable[..., object], queries: Array, seconds: float, **options: object) -> Job:
-    return Job(lambda: partial(search, **options), list(queries), seconds)
-
-
-def optimized(points: Array, metric: str = "l2") -> Index:
-    index = Index(points.shape[1], metric)
-    index.add(points)
-    index.optimize()
-    return index
-
-
-def wait_until_idle() -> None:
-    """Until the background merges, which start a second after the last write, have stopped using the CPU."""
-    while True:
-        before = time.process_time()
-        time.sleep(1.5)
-        if time.process_time() - before < 0.05:
-            return
-
-
-def hard_cases(count: int, rng: np.random.Generator) -> Iterator[Case]:
-    def noise(rows: int) -> Array:
-        return rng.standard_normal((rows, HARD_DIM), np.float32)
-
-    total = count + HARD_QUERIES
-    uniform = rng.random((total, HARD_DIM), np.float32)
-    yield Case("uniform noise", index := optimized(uniform[:count]), uniform[count:])
-    yield from planted_cases("uniform noise", index, uniform[:count], uniform[count:], rng)
-
-    giant = noise(total)
-    giant[::100] *= 1000
-    yield Case("one giant cluster", optimized(giant[:count]), giant[count:])
-
-    clusters = 3 * noise(100)[rng.integers(100, size=total)] + noise(total)
-    points, queries = clusters[:count], clusters[count:]
-    in_order = Index(HARD_DIM)
-    for batch in np.array_split(points[points[:, 0].argsort()], 100):
-        in_order.add(batch)
-    wait_until_idle()
-    yield Case("added in sorted order", in_order, queries)
-    yield Case("far queries", optimized(points), 100 * noise(HARD_QUERIES))
-
-    apart = 1000 * noise(20)[rng.integers(20, size=total)] + noise(total)
-    yield Case("far clusters", optimized(apart[:count]), apart[count:])
-
-    uneven = clusters * rng.lognormal(size=(total, 1)).astype(np.float32)
-    for metric in ("l2", "dot"):
-        yield Case(f"uneven norms, {metric}", optimized(uneven[:count], metric), uneven[count:])
-
-    bits = rng.integers(2, size=(count // 5, LONG_BITS), dtype=bool)
-    copies = bits[rng.integers(len(bits), size=HARD_QUERIES)]
-    index = optimized(bits, "hamming")
-    for share in (0.02, 0.2):
-        queries = copies ^ (rng.random(copies.shape) < share / 2)
-        name = f"{len(bits):,} codes of {LONG_BITS:,} bits, near within {share:.0%} of them"
-        yield Case(name, index, queries, share * LONG_BITS)
-
-
-def planted(points: Array, count: int, radius: float, rng: np.random.Generator) -> Array:
-    """Queries that each lie half the radius from a stored point."""
-    steps = rng.standard_normal((count, points.shape[1]), np.float32)
-    steps *= radius / 2 / np.linalg.norm(steps, axis=1, keepdims=True)
-    return points[rng.integers(len(points), size=count)] + steps
-
-
-def planted_cases(
-    name: str, index: Index, points: Array, usual: Array, rng: np.random.Generator
-) -> Iterator[Case]:
-    nearest = float(np.median(index.search(usual, 1).distances))
-    for share in PLANTED_RADII:
-        queries = planted(points, HARD_QUERIES, share * nearest, rng)
-        yield Case(f"{name}, near within {share} of the usual distance", index, queries, share * nearest)
-
-
-def real_cases(dataset: Dataset, count: int, rng: np.random.Generator) -> Iterator[Case]:
-    points, queries = dataset.train[:count], dataset.test[:HARD_QUERIES]
-    yield Case(dataset.name, index := optimized(points), queries)
-    yield from planted_cases(dataset.name, index, points, queries, rng)
-    yield Case(f"{dataset.name}, queries with shuffled columns", index, rng.permuted(queries, axis=1))
-
-
-def planner(dataset: Dataset, count: int, seconds: float, rng: np.random.Generator) -> list[Check]:
-    rows, checks = [], []
-    for name, index, queries, radius in chain(real_cases(dataset, count, rng), hard_cases(count, rng)):
-        progress(f"timing every method: {name}")
-        call: Any = index.search if radius is None else partial(index.near, radius=radius)
-        jobs = [job(call, queries, seconds, method=method) for method in METHODS]
-        auto, *forced = speeds = rates(jobs, passes=5, same_queries=True)
-        chosen = index.explain(queries[0], **({} if radius is None else {"k": 1, "radius": radius}))["method"]
-        rows.append([name, chosen, *(f"{1e6 / speed:,.0f}" for speed in speeds)])
-        checks.append(Check(f"time: planner / best forced method, {name}", max(forced) / auto, at_most=1.3))
-    print(
-        f"Microseconds a query among {count:,} points. Those that are made up have {HARD_DIM} dimensions.\n"
-    )
-    print_table(["data", "planner's choice", *METHODS], rows)
-    return checks
+def planner(datasets: list[Dataset], count: int, seconds: float, rng: np.random.Generator) -> list[Check]:
+    real = (planning.real_cases(dataset, rng) for dataset in datasets)
+    cases = chain(*real, planning.hard_cases(count, rng), planning.wide_cases(count // 5, rng))
+    return planning.race_methods(cases, seconds) + planning.race_guarantees(datasets, count, seconds, rng)
 
 
 def near_duplicates(dataset: Dataset, seconds: float, rng: np.random.Generator) -> list[Check]:
@@ -184,21 +78,27 @@ def small_adds(points: Array, queries: Array, seconds: float) -> list[Check]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("file", type=Path, help="a Euclidean ann-benchmarks file, best of a million points")
+    parser.add_argument(
+        "files",
+        nargs="+",
+        type=Path,
+        help="ann-benchmarks files; near and adds use the largest Euclidean one",
+    )
     parser.add_argument("--only", choices=["planner", "near", "adds"], help="run one part")
     parser.add_argument(
         "--limit", type=int, metavar="N", help="use only the first N points, for a quick check"
     )
-    parser.add_argument("--seconds", type=float, default=0.3, help="the longest timed pass (default: 0.3)")
+    parser.add_argument("--seconds", type=float, default=0.2, help="the longest timed pass (default: 0.2)")
     options = parser.parse_args()
-    dataset = load(options.file, options.limit)
-    if dataset.metric != "l2":
-        parser.error(f"{options.file} has the metric {dataset.metric}. Pass a Euclidean set.")
+    datasets = [load(file, options.limit) for file in options.files]
+    dataset = max(datasets, key=lambda each: (each.metric == "l2", len(each.train)))
+    if dataset.metric != "l2" and options.only != "planner":
+        parser.error("none of the sets is Euclidean. Add one, or pass --only planner.")
     warm_up()
     limit_threads()
-    count, rng = min(100_000, len(dataset.train)), np.random.default_rng(0)
+    count, rng = options.limit or POINTS, np.random.default_rng(0)
     parts = {
-        "planner": partial(planner, dataset, count, options.seconds, rng),
+        "planner": partial(planner, datasets, count, options.seconds, rng),
         "near": partial(near_duplicates, dataset, options.seconds, rng),
         "adds": partial(small_adds, dataset.train[:count], dataset.test, options.seconds),
     }
