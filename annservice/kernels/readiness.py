@@ -144,6 +144,7 @@ def _keep_out_of_llvm(thread: threading.Thread) -> None:
         ffi.lib._lock.__enter__()
 
 
+cache_folder("")  # It is settled now, like the kernels' own, since the program may change its directory.
 _starting = state_lock()
 _readiness = _Readiness()
 is_ready, is_compiling = _readiness.is_ready, _readiness.is_compiling

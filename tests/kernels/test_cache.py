@@ -14,6 +14,7 @@ from filelock import FileLock
 
 from annservice.kernels.llvm import jit
 from annservice.kernels.llvm.cache import baseline_target, is_cached
+from annservice.kernels.llvm.sources import digest_of_sources
 
 
 def doubled(x):
@@ -142,6 +143,20 @@ def test_a_change_in_any_file_that_a_kernel_depends_on_compiles_it_again(tmp_pat
     assert run(tmp_path / "reinstalled") == "42 True\n"
     (tmp_path / "sample/far/constants.py").write_text("FACTOR = 3")
     assert run() == "63 False\n"
+
+
+def test_the_packages_that_are_installed_beside_ours_are_not_followed(tmp_path):
+    def digest(place, theirs):
+        for name, text in {
+            "ours/__init__": "",
+            "ours/loops": "import theirs",
+            "theirs/__init__": theirs,
+        }.items():
+            (path := tmp_path / place / f"{name}.py").parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(text)
+        return digest_of_sources(tmp_path / place / "ours/loops.py")
+
+    assert digest("one", "VERSION = 1") == digest("other", "VERSION = 2")
 
 
 def test_damaged_code_does_not_count_as_cached(folder):

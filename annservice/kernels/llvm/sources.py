@@ -13,12 +13,14 @@ _IMPORT = re.compile(rb"^(?:from [\w.]+ )?import (?:\([^)]*\)|[\w., *]+)", re.MU
 @cache
 def digest_of_sources(module: Path) -> str:
     """It changes with the module, and with every file of its top package that it imports, however indirectly."""
-    root = module.parent
-    while (root / "__init__.py").exists():
-        root = root.parent
+    package = module
+    while (package.parent / "__init__.py").exists():
+        package = package.parent
     found, waiting = {module}, [module]
     while waiting:
-        new = _imported_files(waiting.pop(), root) - found
+        # Once it is installed, its neighbours are NumPy and Numba, which would take many seconds to follow.
+        imported = _imported_files(waiting.pop(), package.parent)
+        new = {path for path in imported - found if path.is_relative_to(package)}
         found |= new
         waiting += new
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(found))).hexdigest()[:16]
