@@ -51,7 +51,7 @@ def _end_to_end(member: str, key: str, answer: Callable[[OpenCollection, Documen
 
 
 def _points(collection: OpenCollection, request: requests.Ids) -> list[Document | None]:
-    return [point and point_to_json(point) for point in fetching.get(collection, request)]
+    return [point_to_json(point) if point else None for point in fetching.get(collection, request)]
 
 
 _UPSERTS = _end_to_end("points", "ids", lambda c, body: editing.upsert(c, *read_upsert(c, body)))
