@@ -115,6 +115,9 @@ def _filtered(step: Step, place: int, options: SearchOptions, rule: StoppingRule
     if not (rule and step.gamma):
         return replace(step, place=place)
     proven = _step(step.part, options._replace(method="auto"), rule._replace(segments=()))
+    # Only a walk notices that the near rows do not match. Cells would stop early all the same.
+    if step.method == CELLS.name:
+        return replace(proven, place=place)
     return replace(step, place=place, patience=_PATIENCE + _PATIENCE_PER_HIT * options.k, fallback=proven)
 
 
