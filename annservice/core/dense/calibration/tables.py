@@ -28,6 +28,8 @@ PROOF_EPSILONS, PROOF_DELTAS = (0.0, 0.05, 0.3, 0.9), (0.001, 0.5)
 """The work of the proof is measured for these, and for each of `WORK_KS`."""
 SLIGHT_WORK = 1 << 15
 """A difference in work that is lost in the cost of a call."""
+_LEAST_SAVING, _SHORT_WORK = 0.25, 1 << 19
+"""Work foretells time only roughly. So a rule must save this share of what a proof reads beyond a short search."""
 _DELTAS = [
     float(f"{lead}e{power}") for power in range(-7, -1) for lead in (10, 12, 15, 20, 25, *range(30, 100, 10))
 ]
@@ -97,18 +99,19 @@ class Bounds:
         return np.append(codes, NEVER)[len(codes) - passing]
 
 
-def _proof_work(calibration: Calibration, options: SearchOptions) -> float:
+def _work_to_beat(calibration: Calibration, options: SearchOptions) -> float:
     logs = np.log(calibration.proofs)
     places = math.log(options.k), options.eps, math.log(options.delta)
     for place, axis in zip(
         places, (np.log(WORK_KS), np.array(PROOF_EPSILONS), np.log(PROOF_DELTAS)), strict=True
     ):
         logs = np.tensordot([np.interp(place, axis, unit) for unit in np.eye(len(axis))], logs, 1)
-    return math.exp(logs)
+    proof = math.exp(logs)
+    return proof + SLIGHT_WORK - _LEAST_SAVING * max(0, proof - _SHORT_WORK)
 
 
 def read_rule(calibration: Calibration, options: SearchOptions, filtered: bool) -> StoppingRule | None:
-    """Of the methods that keep the promise, the one that reads least. None if the proof is quicker."""
+    """Of the methods that keep the promise, the one that reads least. None if the proof may be as quick."""
     k, deltas = options.k, _deltas(calibration.queries)
     at_delta = max(0, bisect_right(deltas, options.delta) - 1)
     column = (bisect_right(EPSILONS, options.eps) - 1) * len(deltas) + at_delta
@@ -116,7 +119,7 @@ def read_rule(calibration: Calibration, options: SearchOptions, filtered: bool) 
     columns = [column, len(EPSILONS) * len(deltas) + bisect_right(_MISSES, 1 - options.recall + 1e-12) - 1]
     asked = options.method in calibration.methods
     only = options.method if asked else _only_method(calibration.queries, deltas[at_delta])
-    best, least_work = None, math.inf if asked else _proof_work(calibration, options) + SLIGHT_WORK
+    best, least_work = None, math.inf if asked else _work_to_beat(calibration, options)
     for name, measured in calibration.methods.items():
         table = np.frombuffer(measured.filtered if filtered else measured.plain, "<u2")
         code = int(table.reshape(-1, len(EPSILONS) * len(deltas) + len(_MISSES))[k - 1, columns].max())

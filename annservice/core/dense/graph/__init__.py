@@ -1,5 +1,6 @@
 """The graph: a quantised neighbour graph. It proves nothing, so only a calibration chooses it."""
 
+from annservice.core.dense.cost_model import FETCH_BYTES
 from annservice.core.dense.graph.build import Graph, build_graph
 from annservice.core.dense.graph.search import search_graph
 from annservice.core.dense.method import Method
@@ -8,6 +9,8 @@ from annservice.core.dense.sign_codes import LANES, block_bytes
 
 _DEPENDENT = 2.0
 """A walk learns where to read only one visit ahead, so its bytes take so many times as long as those of a stream."""
+_MEETING_BYTES = 4 * FETCH_BYTES
+"""Among bit vectors, a new row comes with several edges to rows that were seen, and with a turn in the queue."""
 
 
 class _GraphMethod(Method):
@@ -19,6 +22,7 @@ class _GraphMethod(Method):
         visits = screened * block_bytes(segment.space.width) / LANES + super().work(
             segment, screened, verified
         )
+        visits += verified * _MEETING_BYTES * segment.space.metric.is_binary
         return _DEPENDENT * visits + 64 * segment.space.width
 
 
