@@ -31,6 +31,12 @@ def test_a_search_stops_at_its_allowance(built, method):
         CALLS["search"], k=1 if method == "tables" else 10, method=method, guarantee=guarantee
     )
     plan = index._index.plan(index._owner.snapshot, options)
+    together = run_plan(plan, index._kernels, queries)
+    longest = max(
+        plan.searcher.many(q, None, Hits(*(a[:1].copy() for a in together))) for q in queries[:, None]
+    )
+    assert plan.searcher.many(queries, None, together) == longest
+    assert hurry.hurried(lambda: plan.searcher.many(queries, None, together), longest - 1) >= longest
     assert method != "graph" or plan.steps[0].method == "graph"
     for query in queries[:, None]:
         whole = run_plan(plan, index._kernels, query)

@@ -39,8 +39,9 @@ class Searcher(Protocol):
     def many(
         self, queries: Array, leave_out: Array | None, hits: Hits, matches: Matches | None = None
     ) -> int:
-        """Answer checked queries into `hits`, and return the work. If a hurried thread cannot afford it, they are void.
+        """Answer checked queries into `hits`, and return the work of the longest.
 
+        If a hurried thread cannot afford that, the hits are void.
         Query i treats the ids `leave_out[i]` as if they were not stored. A short row is padded with −1.
         """
 
@@ -103,7 +104,7 @@ class Plan:
     trace_events: int = 0
     searcher: Searcher | None = field(default=None, init=False, repr=False)
     usual_work: float = field(default=0.0, init=False, repr=False)
-    """A running mean of the bytes that its single queries have read."""
+    """A running mean of the bytes that a query has read. Of a batch, the longest counts."""
 
     @property
     def count_columns(self) -> int:

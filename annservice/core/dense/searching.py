@@ -54,12 +54,11 @@ def run_plan(
     hits = Hits(
         np.empty(shape), np.empty(shape, _INT64), np.empty((count, steps, plan.count_columns), _INT64)
     )
-    afford(_HEADROOM * count * plan.usual_work)
+    afford(_HEADROOM * plan.usual_work)
 
     def answer(queries: Array, leave_out: Array | None, hits: Hits) -> None:
         work = searcher.many(queries, leave_out, hits, matches)
-        usual = plan.usual_work or work / len(queries)
-        plan.usual_work = usual + (work / len(queries) - usual) / 8
+        plan.usual_work += (work - plan.usual_work) / 8 if plan.usual_work else work
         afford(work)
 
     def answer_from(start: int) -> None:

@@ -121,10 +121,10 @@ def run(
     counts: Array,
     allowance: int,
 ) -> int:
-    """Returns the bytes read, or `REFUSED`. If they exceed `allowance`, the hits are void. `counts` may be empty.
+    """Returns the most bytes that one query read, or `REFUSED`. If that exceeds `allowance`, the hits are void.
 
     `leave_out` is 0, or the address of each query's number of ids to leave out, followed by those ids.
-    `selections` is 0, or the address of a filter's `Selection` for each part.
+    `selections` is 0, or the address of a filter's `Selection` for each part. `counts` may be empty.
     """
     plan, group, total = as_plan(plan_at), as_search(scratch_at), len(ids) // as_plan(plan_at).k
     group.plan, left_out, work = plan, as_longs(leave_out), 0
@@ -133,10 +133,10 @@ def run(
             offset = plan.scratch_offsets[i * BUFFERS + buffer]
             as_longs(member(group, i))[_FIRST_BUFFER + buffer] = scratch_at + offset
     for first in range(0, total, plan.group):
-        count, left = min(plan.group, total - first), allowance - work
+        count = min(plan.group, total - first)
         for i in range(first, first + count):
             search = member(group, i - first)
-            search.plan, search.allowance = plan, left
+            search.plan, search.allowance = plan, allowance
             search.query = as_floats(as_bytes(queries) + i * plan.query_bytes)
             search.rdists, search.handles = as_doubles(distances) + i * plan.k, as_longs(ids) + i * plan.k
             search.left_out, search.leave_out = left_out[0] if leave_out else 0, left_out + 1
@@ -149,7 +149,7 @@ def run(
         _run_steps(group, count, selections, rows, len(counts) > 0)
         for i in range(count):
             _finish(member(group, i))
-            work += left - member(group, i).allowance
+            work = max(work, allowance - member(group, i).allowance)
             if work > allowance:
                 return work
     return work

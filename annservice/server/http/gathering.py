@@ -8,7 +8,7 @@ Request = TypeVar("Request")
 Answer = TypeVar("Answer")
 
 _MOST_TOGETHER = 8
-"""More would save little further work, and would keep other cores from sharing it."""
+"""More would save little further work, and would make the first of them wait longer."""
 
 
 class Gathering(Generic[Request, Answer]):
