@@ -42,14 +42,24 @@ def test_any_radius_can_be_planned(noise, radius):
     assert index.search(points[7], 1, radius=radius).ids.tolist() == [7]
 
 
-def test_the_ladder_is_chosen_for_sparse_bits_that_k_means_cannot_divide():
-    rng = np.random.default_rng(3)
-    ancestors = rng.random((300, 2048), np.float32) < 0.015
-    rows = ancestors[np.arange(6010) % 300] ^ (rng.random((6010, 2048), np.float32) < 0.002)
-    index = built(rows[10:], "hamming")
-    chosen, cells = ([index.explain(query, method=m) for query in rows[:10]] for m in ("auto", "cells"))
+def families_of_bits(share):
+    """An index of 20,000 long bit vectors, in families that are too many for k-means to divide, and ten queries."""
+    rng = np.random.default_rng(1)
+    ancestors = rng.random((1000, 4096), np.float32) < share
+    rows = ancestors[rng.integers(1000, size=20_010)] ^ (rng.random((20_010, 4096), np.float32) < share / 5)
+    return built(rows[10:], "hamming"), rows[:10]
+
+
+def test_the_ladder_is_chosen_for_long_sparse_bits():
+    index, queries = families_of_bits(0.015)
+    chosen, cells = ([index.explain(query, method=m) for query in queries] for m in ("auto", "cells"))
     assert chosen[0]["method"] == "ladder"
     assert sum(report["verified"] for report in chosen) < sum(report["verified"] for report in cells)
+
+
+def test_cells_are_chosen_for_long_dense_bits():
+    index, queries = families_of_bits(0.5)
+    assert index.explain(queries[0])["method"] == "cells"
 
 
 def test_a_walk_that_reads_more_than_the_proof_is_not_chosen(no_tables_for_filters):

@@ -15,6 +15,8 @@ from annservice.core.dense.plan import Step
 from annservice.core.dense.segment import DensePart, DenseSegment
 
 _CHANCES = {binary: laws.flip_probability(laws.RATIOS, binary) for binary in (False, True)}
+_SCATTERED = 1.5
+"""The rows that pass a replica lie far apart, so a byte of them takes longer to read than one of a cell."""
 
 
 class _LadderMethod(Method):
@@ -43,7 +45,8 @@ class _LadderMethod(Method):
 
     def cost(self, part: DensePart, segment: DenseSegment, demand: Demand) -> float | None:
         usual = segment.costs[self.name] + verifying_cost(part, segment, demand.k)
-        return min(usual, within(segment.costs, self.name, demand.square)) if demand.budget else None
+        cost = min(usual, within(segment.costs, self.name, demand.square))
+        return _SCATTERED * cost if demand.budget else None
 
     def work(self, segment: DenseSegment, screened: float, verified: float) -> float:
         return screened * segment[Ladder].codes.shape[3] * 1.5 + super().work(segment, screened, verified)
